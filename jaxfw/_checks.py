@@ -1,0 +1,103 @@
+"""Argument checks whose messages name the cause and the remedy."""
+
+import importlib
+import operator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfw._kernels.tree import Tree
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """Real numbers as floats, so that `2` and `2.0` share one compiled program."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    plain = np.asarray(value)
+    if plain.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be real numbers, got {value!r}.")
+    if plain.ndim == 0:
+        return float(plain)
+    return plain if plain.dtype.kind == "f" else plain.astype(float)
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    value = as_numbers(value, name)
+    if jnp.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, got shape {jnp.shape(value)}. "
+            "Use jax.vmap to solve for several values."
+        )
+    return value
+
+
+def as_bounded(
+    value: Any, name: str, low: float, high: float = np.inf, *, above: bool = False
+) -> Any:
+    """One number in [low, high], or in (low, high] with `above`. Traced numbers pass."""
+    value = as_scalar(value, name)
+    if not is_traced(value):
+        number = float(value)
+        if not low <= number <= high or (above and number == low):
+            interval = f"{'(' if above else '['}{low:g}, {high:g}]"
+            raise ValueError(f"{name} must lie in {interval}, got {number:g}.")
+    return value
+
+
+def as_size(value: Any, name: str, least: int = 1) -> int:
+    """An integer that fixes array shapes, so it cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets array shapes, so it cannot be traced. "
+            "Pass a Python int (a static argument under jax.jit)."
+        )
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}.") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}.")
+    return count
+
+
+def describe(x: Tree) -> str:
+    """The structure of a tree, with a shape for each leaf."""
+    return str(jax.tree.map(lambda leaf: f"shape {jnp.shape(leaf)}", x)).replace("'", "")
+
+
+def require_like(result: Tree, x: Tree, source: str) -> None:
+    """Raise unless `result` has the structure and the shapes of the variable x."""
+    if jax.tree.structure(result) != jax.tree.structure(x) or describe(result) != describe(x):
+        raise ValueError(
+            f"{source} has {describe(result)}, but the variable has {describe(x)}. "
+            "Give both the same structure and shapes."
+        )
+
+
+def require_real(x: Tree, owner: str) -> None:
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)):
+        raise TypeError(
+            f"{owner} is a region of real numbers, but the variable is complex. "
+            "Use a real x0, or a norm ball."
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency on first use."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This feature needs {module}. Install jaxfw with its `{extra}` extra: "
+            f"pip install '.[{extra}]' in a clone, or pip install {module.split('.')[0]}."
+        ) from error

@@ -1,0 +1,47 @@
+"""Projection onto capped simplices, by a search for the threshold instead of a sort."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import tree
+
+_MAX_ROUNDS = 200
+
+
+def onto_capped_simplex(y: Array, total: Array, cap: Array) -> Array:
+    """The nearest point of {0 ≤ x ≤ cap, Σx = total} to the vector y; needs total ≤ n · cap.
+
+    It is clip(y − θ, 0, cap) for one number θ. Derivatives are those of the face that x lies on.
+    """
+    threshold = _threshold(*lax.stop_gradient((y, total, cap)))
+    shifted = y - threshold
+    free = (shifted > 0) & (shifted < cap)
+    x = jnp.where(free, shifted, jnp.where(shifted > 0, cap, 0))
+    # The last Newton step is taken on x, where a large y cannot swamp it.
+    excess = tree.divide(x.sum() - total, free.sum(dtype=y.dtype))
+    x = jnp.where(free, x - excess, x)
+    return jnp.where(x < 0, 0, jnp.where(x > cap, cap, x))
+
+
+def _threshold(y: Array, total: Array, cap: Array) -> Array:
+    """Newton's method on the piecewise linear sum, kept inside a bracket."""
+    rounding = 4 * jnp.finfo(y.dtype).eps
+
+    def refine(carry: tuple) -> tuple:
+        threshold, low, high, _, rounds = carry
+        shifted = y - threshold
+        excess = jnp.clip(shifted, 0, cap).sum() - total
+        slope = ((shifted > 0) & (shifted <= cap)).sum(dtype=y.dtype)
+        low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
+        newton = threshold + tree.divide(excess, slope)
+        guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        noise = rounding * (total + slope * jnp.abs(threshold))
+        done = (jnp.abs(excess) <= noise) | (guess == low) | (guess == high)
+        return jnp.where(done, threshold, guess), low, high, done, rounds + 1
+
+    high = y.max()
+    low = y.min() - total / y.size
+    # With one unit to share out, no entry further than that below the largest gets any.
+    start = jnp.maximum(jnp.where(total <= cap, high - total, low), (y.sum() - total) / y.size)
+    carry = (start, low - rounding * jnp.abs(low), high, jnp.array(False), 0)
+    return lax.while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROUNDS), refine, carry)[0]

@@ -1,0 +1,133 @@
+"""Frozen dataclasses as pytrees, and a `jit` that takes functions and arrays alike."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+    """A field that is part of the tree's structure: a size, a flag or a function."""
+    return dataclasses.field(default=default, metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass and register it.
+
+    Unflattening skips the constructor, since JAX rebuilds trees around placeholders that no
+    validation would accept.
+    """
+    cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+    def flatten(node: T) -> tuple[list, tuple]:
+        values = vars(node)
+        return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list, tuple]:
+        children, structure = flatten(node)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: tuple, children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def replace(node: T, **changes: Any) -> T:
+    """A copy with some fields changed, without validating again."""
+    if unknown := changes.keys() - vars(node).keys():
+        raise TypeError(f"{type(node).__name__} has no field {', '.join(sorted(unknown))}.")
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **changes)
+    return copy
+
+
+def assign(node: Any, **values: Any) -> None:
+    """Store normalised fields from the constructor of a frozen dataclass."""
+    vars(node).update(values)
+
+
+def as_node(value: Any) -> Any:
+    """Wrap a plain function so that it can sit in a field that may also hold numbers."""
+    if callable(value) and jax.tree_util.all_leaves([value]):
+        return jax.tree_util.Partial(value)
+    return value
+
+
+class _Opaque:
+    """Lets an unhashable object be a `jit` key, by its identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque) and other.value is self.value
+
+
+def _is_traceable(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
+
+
+def _as_key(leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _Opaque(leaf)
+    return leaf
+
+
+def partition(tree: Any) -> tuple[list, Any]:
+    """Split a tree into its numbers and a hashable remainder."""
+    leaves, structure = jax.tree.flatten(tree)
+    numbers = [leaf for leaf in leaves if _is_traceable(leaf)]
+    return numbers, (structure, tuple(None if _is_traceable(x) else _as_key(x) for x in leaves))
+
+
+def combine(numbers: list, remainder: Any) -> Any:
+    """The inverse of `partition`."""
+    structure, others = remainder
+    supply = iter(numbers)
+    return structure.unflatten(
+        next(supply) if other is None else other.value if isinstance(other, _Opaque) else other
+        for other in others
+    )
+
+
+@pytree
+class _Packed:
+    numbers: list
+    remainder: Any = static()
+
+
+def jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` that traces every number and holds every other leaf static."""
+
+    @jax.jit
+    @functools.wraps(function)
+    def compiled(packed: _Packed) -> _Packed:
+        return _Packed(*partition(function(*combine(packed.numbers, packed.remainder))))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        packed = compiled(_Packed(*partition(args)))
+        return combine(packed.numbers, packed.remainder)
+
+    return call

@@ -1,0 +1,66 @@
+"""What an oracle may offer beyond `argmin`. An oracle has an ability by defining its methods."""
+
+from typing import Any, Protocol
+
+from jax import Array
+
+from jaxfw._kernels.tree import Tree
+
+
+class Membership(Protocol):
+    """Lets a feasible `x0` be the start."""
+
+    def contains(self, x: Tree) -> Array:
+        """Whether x lies in the region, up to rounding."""
+
+
+class InFace(Protocol):
+    """The face of x: the points at which every constraint that is tight at x stays tight."""
+
+    def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
+        """A vertex v of the face of x that minimises ⟨direction, v⟩."""
+
+    def max_step(self, x: Tree, direction: Tree) -> Array:
+        """The largest γ for which x − γ · direction is feasible; infinite for a zero direction.
+
+        The direction is a difference of feasible points, so equalities need no check.
+        """
+
+    def snap(self, x: Tree) -> Tree:
+        """Put coordinates that are within rounding of a bound on that bound."""
+
+
+class Projection(Protocol):
+    """A cheap Euclidean projection, for corrective steps and for derivatives of a solution."""
+
+    def project(self, y: Tree) -> Tree:
+        """The nearest point of the region; differentiable in y and in the oracle's numbers."""
+
+
+class Tangent(Protocol):
+    """The linear space along the face of a polytope, for Newton steps in that face."""
+
+    def tangent(self, x: Tree, direction: Tree) -> Tree:
+        """The orthogonal projection of `direction` onto the directions within the face of x."""
+
+
+class ManyVertices(Protocol):
+    """Several good vertices for the price of about one."""
+
+    def best_atoms(self, direction: Tree, count: int) -> Tree:
+        """At most `count` atoms with low ⟨direction, v⟩, stacked; a minimiser is among them."""
+
+
+class DualPrices(Protocol):
+    """The multipliers of the oracle's linear program."""
+
+    def dual_prices(self, direction: Tree) -> dict[str, Tree]:
+        """For each bound or right-hand side, the derivative of min ⟨direction, v⟩ by it."""
+
+
+def supports(lmo: Any, *abilities: type) -> bool:
+    """Whether the oracle, and every oracle it is built from, has these abilities."""
+    names = [name for ability in abilities for name in vars(ability) if not name.startswith("_")]
+    return all(callable(getattr(lmo, name, None)) for name in names) and all(
+        supports(part, *abilities) for part in getattr(lmo, "parts", ())
+    )

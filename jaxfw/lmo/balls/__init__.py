@@ -1,0 +1,3 @@
+"""Norm balls and their relatives."""
+
+__all__: list[str] = []

@@ -1,0 +1,218 @@
+"""Polytopes that share out a budget: the simplices, the ℓ1 ball and the K-sparse polytope.
+
+Each is {0 ≤ sᵢ ≤ radius, Σsᵢ ≤ k · radius} in the sizes s = x, or s = |x| if it is signed; some
+must spend the whole budget. A vertex gives `radius` to at most k entries, so an atom is k indices
+and k signs.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels import select, tree
+from jaxfw._kernels.threshold import onto_capped_simplex
+from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.base import CompactOracle, HasRadius, face_slack, feasibility_slack
+
+_MAX_NEWTON_ROUNDS = 64
+
+
+class Picks(NamedTuple):
+    """An atom: the vertex is radius · sign at each index. Both have shape (rows, k)."""
+
+    index: Array
+    sign: Array
+
+
+class Face(NamedTuple):
+    """The constraints that are tight at a point."""
+
+    empty: Array
+    full: Array
+    spent: Array
+
+
+class BudgetPolytope(HasRadius, CompactOracle):
+    """The geometry that the family shares. It acts on rows, each with a budget of its own."""
+
+    k: int
+    signed: ClassVar[bool] = False
+    spends_all: ClassVar[bool] = False
+
+    def rows(self, x: Tree) -> Array:
+        return tree.ravel(x)[None]
+
+    def from_rows(self, rows: Array, like: Tree) -> Tree:
+        return tree.unravel(rows[0], like)
+
+    def validate(self, x: Tree) -> None:
+        name = type(self).__name__
+        if not self.signed:
+            _checks.require_real(x, name)
+        if self.k > tree.size(x):
+            raise ValueError(
+                f"{name} has k = {self.k}, but the variable has only {tree.size(x)} entries. "
+                f"Use k <= {tree.size(x)}."
+            )
+
+    def contains(self, x: Tree) -> Array:
+        x = tree.as_inexact(x)
+        sizes, radius = self._sizes(self.rows(x)), self.radius_for(x)
+        slack = feasibility_slack(x) * radius
+        unspent = self.k * radius - sizes.sum(-1)
+        within = jnp.all(sizes >= -slack) & jnp.all(sizes <= radius + slack)
+        overshoot = jnp.abs(unspent) if self.spends_all else -unspent
+        return within & jnp.all(overshoot <= self.k * slack)
+
+    # Atoms
+
+    def argmin_atom(self, direction: Tree) -> Picks:
+        costs = self.rows(direction)
+        return self._picks(costs, select.largest(self._gains(costs), self.k))
+
+    def expand(self, atom: Picks, like: Tree) -> Tree:
+        if self.k > 1:
+            one = jnp.ones(1, tree.real_dtype(like))
+            return self.combine(tree.take(atom, None), one, like)
+        # A comparison fuses into its consumer and shards; a scatter does neither.
+        rows = self.rows(like)
+        chosen = jax.lax.broadcasted_iota(jnp.int32, rows.shape, 1) == atom.index
+        return self.from_rows(jnp.where(chosen, self._entries(atom, rows), 0), like)
+
+    def scores(self, atoms: Picks, direction: Tree) -> Array:
+        costs = self.rows(direction)
+        picked = costs.at[_row_numbers(atoms), atoms.index].get(mode="promise_in_bounds")
+        return jnp.real(jnp.conj(picked) * self._entries(atoms, costs)).sum((1, 2))
+
+    def combine(self, atoms: Picks, weights: Array, like: Tree) -> Tree:
+        rows = jnp.zeros_like(self.rows(like))
+        entries = weights.astype(rows.dtype)[:, None, None] * self._entries(atoms, rows)
+        return self.from_rows(rows.at[_row_numbers(atoms), atoms.index].add(entries), like)
+
+    # Faces
+
+    def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
+        direction, x = tree.as_inexact((direction, x))
+        costs, rows = self.rows(direction), self.rows(x)
+        _checks.require_real(x, f"A face of {type(self).__name__}")
+        empty, full, spent = self._face(rows)
+        # With the budget spent, an entry keeps its sign and a zero stays zero.
+        signs = jnp.where(spent | full, jnp.sign(rows), self._best_signs(costs))
+        gains = jnp.where(full, jnp.inf, jnp.where(empty, -jnp.inf, -signs * costs))
+        index = select.largest(gains, self.k)
+        signs = jnp.take_along_axis(jnp.where(empty, 0, signs), index, -1)
+        return self.expand(Picks(index, signs), x)
+
+    def max_step(self, x: Tree, direction: Tree) -> Array:
+        x, direction = tree.as_inexact((x, direction))
+        rows, rates, radius = self.rows(x), -self.rows(direction), self.radius_for(x)
+        room = jnp.where(rates > 0, radius - rows, rows + radius if self.signed else rows)
+        longest = tree.divide(jnp.maximum(room, 0), jnp.abs(rates), jnp.inf).min()
+        return longest if self.spends_all else self._within_budget(rows, rates, longest)
+
+    def snap(self, x: Tree) -> Tree:
+        rows, radius = self.rows(x), self.radius_for(x)
+        sizes, slack = self._sizes(rows), face_slack(x) * radius
+        rows = jnp.where(sizes >= radius - slack, jnp.sign(rows) * radius, rows)
+        return self.from_rows(jnp.where(sizes <= slack, 0, rows), x)
+
+    def project(self, y: Tree) -> Tree:
+        y = tree.as_inexact(y)
+        rows, radius = self.rows(y), self.radius_for(y)
+
+        def share_out(sizes: Array) -> Array:
+            # With k = 1 the budget implies the cap, which must not pass for a second constraint.
+            cap = radius if self.k > 1 else 2 * radius
+            if self.spends_all:
+                return onto_capped_simplex(sizes, self.k * radius, cap)
+            capped = jnp.where(sizes < 0, 0, jnp.where(sizes > cap, cap, sizes))
+            return jax.lax.cond(
+                capped.sum() > self.k * radius,
+                lambda: onto_capped_simplex(sizes, self.k * radius, cap),
+                lambda: capped,
+            )
+
+        signs = self._signs(rows)
+        sizes = jnp.real(jnp.conj(signs) * rows)
+        sizes = share_out(sizes[0])[None] if len(sizes) == 1 else jax.vmap(share_out)(sizes)
+        return self.from_rows(signs * sizes.astype(rows.dtype), y)
+
+    def tangent(self, x: Tree, direction: Tree) -> Tree:
+        rows = self.rows(x)
+        empty, full, spent = self._face(rows)
+        free = ~empty & ~full
+        moves = jnp.where(free, self.rows(direction), 0)
+        normal = jnp.where(free & spent, self._signs(rows), 0)
+        spending = jnp.real(jnp.conj(normal) * moves).sum(-1, keepdims=True)
+        share = tree.divide(spending, free.sum(-1, keepdims=True, dtype=spending.dtype))
+        return self.from_rows(moves - share.astype(moves.dtype) * normal, x)
+
+    def _face(self, rows: Array) -> Face:
+        sizes, radius = self._sizes(rows), self.radius_for(rows)
+        unspent = self.k * radius - sizes.sum(-1, keepdims=True)
+        # A long sum carries more rounding than one entry.
+        spent = (unspent <= 8 * face_slack(rows) * self.k * radius) | self.spends_all
+        empty = (sizes <= 0) & (spent | (not self.signed))
+        return Face(empty, (sizes >= radius * (1 - face_slack(rows))) & ~empty, spent)
+
+    def _within_budget(self, rows: Array, rates: Array, longest: Array) -> Array:
+        """Newton's method from above on the convex, piecewise linear spending along the ray."""
+        budget = self.k * self.radius_for(rows)
+        allowed = jnp.maximum(budget, self._sizes(rows).sum(-1)) * (1 + face_slack(rows))
+
+        def shorten(carry: tuple) -> tuple:
+            step, _, rounds = carry
+            ends = rows + step * rates
+            spending, slope = self._sizes(ends).sum(-1), (self._signs(ends) * rates).sum(-1)
+            cut = jnp.where(spending > allowed, tree.divide(spending - budget, slope), 0).max()
+            return jnp.maximum(step - cut, 0), (cut > 0) & (step > 0), rounds + 1
+
+        bounded = jnp.isfinite(longest)
+        step, _, _ = jax.lax.while_loop(
+            lambda carry: carry[1] & (carry[2] < _MAX_NEWTON_ROUNDS),
+            shorten,
+            (jnp.where(bounded, longest, 0), bounded, 0),
+        )
+        return jnp.where(bounded, step, jnp.inf)
+
+    # Signed and unsigned members differ only below.
+
+    def _sizes(self, rows: Array) -> Array:
+        return jnp.abs(rows) if self.signed else rows
+
+    def _signs(self, rows: Array) -> Array:
+        """Unit numbers with rows = signs · sizes."""
+        if not self.signed:
+            return jnp.ones_like(rows)
+        if not jnp.iscomplexobj(rows):
+            return jnp.where(rows < 0, -1, jnp.ones_like(rows))
+        nonzero = jnp.where(rows == 0, 1, rows)
+        return nonzero / jnp.abs(nonzero).astype(rows.dtype)
+
+    def _gains(self, costs: Array) -> Array:
+        return jnp.abs(costs) if self.signed else -costs
+
+    def _best_signs(self, costs: Array) -> Array:
+        if self.signed or self.spends_all:
+            return self._signs(-costs)
+        return (costs < 0).astype(costs.dtype)
+
+    def _picks(self, costs: Array, index: Array) -> Picks:
+        """One canonical atom for each vertex, so that equal vertices compare equal."""
+        signs = self._best_signs(jnp.take_along_axis(costs, index, -1))
+        signs = signs if jnp.iscomplexobj(signs) else signs.astype(jnp.int8)
+        index = jnp.where(signs == 0, 0, index)
+        if self.k == 1:
+            return Picks(index, signs)
+        order = select.largest(-index.astype(jnp.float32), self.k)
+        return Picks(jnp.take_along_axis(index, order, -1), jnp.take_along_axis(signs, order, -1))
+
+    def _entries(self, atoms: Picks, rows: Array) -> Array:
+        return self.radius_for(rows).astype(rows.dtype) * atoms.sign.astype(rows.dtype)
+
+
+def _row_numbers(atoms: Picks) -> Array:
+    return jax.lax.broadcasted_iota(jnp.int32, atoms.index.shape, 1)

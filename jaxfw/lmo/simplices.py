@@ -1,0 +1,127 @@
+"""The four simplices."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels import select
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import assign, pytree, static
+from jaxfw.lmo.budget import BudgetPolytope
+
+
+class _Simplicial(BudgetPolytope):
+    def dual_prices(self, direction: Tree) -> dict[str, Tree]:
+        """Prices of the sum (one for each simplex), of x ≥ 0 and, if k > 1, of x ≤ radius."""
+        costs = self.rows(direction)
+        price = jnp.take_along_axis(costs, select.largest(-costs, self.k), -1).max(-1)
+        price = price if self.spends_all else jnp.minimum(price, 0)
+        reduced = costs - price[:, None]
+        prices = {
+            "sum": self._per_simplex(price, direction),
+            "lower": self.from_rows(jnp.maximum(reduced, 0), direction),
+        }
+        if self.k > 1:
+            prices["upper"] = self.from_rows(jnp.minimum(reduced, 0), direction)
+        return prices
+
+    def _per_simplex(self, values: Array, like: Tree) -> Array:
+        return values[0]
+
+
+class _AlongAxis(_Simplicial):
+    """One simplex for the whole variable or, with `axis`, one for each line along that axis."""
+
+    axis: int | None
+    k = 1
+
+    def validate(self, x: Tree) -> None:
+        super().validate(x)
+        if self.axis is None:
+            return
+        if not jax.tree_util.all_leaves([x]) or not -x.ndim <= self.axis < x.ndim:
+            raise ValueError(
+                f"{type(self).__name__}(axis={self.axis}) needs one array with that axis, but the "
+                f"variable has {_checks.describe(x)}. Change axis, or use fw.lmo.Product."
+            )
+
+    def rows(self, x: Tree) -> Array:
+        if self.axis is None:
+            return super().rows(x)
+        return jnp.moveaxis(x, self.axis, -1).reshape(-1, x.shape[self.axis])
+
+    def from_rows(self, rows: Array, like: Tree) -> Tree:
+        if self.axis is None:
+            return super().from_rows(rows, like)
+        return jnp.moveaxis(rows.reshape(jnp.moveaxis(like, self.axis, -1).shape), -1, self.axis)
+
+    def _per_simplex(self, values: Array, like: Tree) -> Array:
+        if self.axis is None:
+            return values[0]
+        return values.reshape(jnp.moveaxis(like, self.axis, -1).shape[:-1])
+
+
+@pytree
+class Simplex(_AlongAxis):
+    """{x ≥ 0, Σx = radius}, over all entries of any pytree.
+
+    With `axis`, the variable is one array and each line along that axis sums to `radius`.
+
+    >>> fw.lmo.Simplex().argmin(jnp.array([3.0, 1.0, 2.0]))
+    Array([0., 1., 0.], dtype=float64)
+    >>> fw.lmo.Simplex(2.0, axis=1).argmin(jnp.array([[3.0, 1.0], [0.0, 5.0]]))
+    Array([[0., 2.],
+           [2., 0.]], dtype=float64)
+    """
+
+    radius: Any = 1.0
+    axis: int | None = static(None)
+    spends_all: ClassVar[bool] = True
+
+
+@pytree
+class UnitSimplex(_AlongAxis):
+    """{x ≥ 0, Σx ≤ radius}, over all entries of any pytree or, as in `Simplex`, along `axis`.
+
+    >>> fw.lmo.UnitSimplex().argmin(jnp.array([3.0, 1.0, 2.0]))
+    Array([0., 0., 0.], dtype=float64)
+    """
+
+    radius: Any = 1.0
+    axis: int | None = static(None)
+
+
+@pytree
+class HyperSimplex(_Simplicial):
+    """{0 ≤ x ≤ radius, Σx = k · radius}, over all entries of any pytree.
+
+    >>> fw.lmo.HyperSimplex(2).argmin(jnp.array([3.0, 1.0, 2.0]))
+    Array([0., 1., 1.], dtype=float64)
+    """
+
+    k: int = static()
+    radius: Any = 1.0
+    spends_all: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        assign(self, k=_checks.as_size(self.k, "HyperSimplex's k"))
+        super().__post_init__()
+
+
+@pytree
+class UnitHyperSimplex(_Simplicial):
+    """{0 ≤ x ≤ radius, Σx ≤ k · radius}, over all entries of any pytree.
+
+    >>> fw.lmo.UnitHyperSimplex(2).argmin(jnp.array([3.0, -1.0, 2.0]))
+    Array([0., 1., 0.], dtype=float64)
+    """
+
+    k: int = static()
+    radius: Any = 1.0
+
+    def __post_init__(self) -> None:
+        assign(self, k=_checks.as_size(self.k, "UnitHyperSimplex's k"))
+        super().__post_init__()

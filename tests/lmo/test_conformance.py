@@ -1,0 +1,42 @@
+"""The one suite that every oracle passes."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfw as fw
+from jaxfw.testing import check_oracle
+from tests.lmo.catalogue import ORACLES
+
+every_oracle = pytest.mark.parametrize("case", ORACLES.values(), ids=ORACLES)
+
+
+def single_precision(like):
+    return jax.tree.map(lambda x: x.astype("complex64" if np.iscomplexobj(x) else "float32"), like)
+
+
+@every_oracle
+def test_contract(case):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        check_oracle(case.oracle, case.like, minimum=case.minimum)
+
+
+@pytest.mark.slow
+@every_oracle
+def test_contract_in_single_precision(case):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        check_oracle(case.oracle, single_precision(case.like), minimum=case.minimum, seed=1)
+
+
+@every_oracle
+def test_is_a_pytree_that_unflattens_around_placeholders(case):
+    assert not callable(case.oracle)
+    hollow = jax.tree.map(lambda _: object(), case.oracle)
+    assert jax.tree.structure(hollow) == jax.tree.structure(case.oracle)
+
+
+def test_catalogue_has_every_public_oracle():
+    exported = (getattr(fw.lmo, name) for name in fw.lmo.__all__)
+    oracles = {cls for cls in exported if isinstance(cls, type) and issubclass(cls, fw.lmo.Oracle)}
+    tested = {type(case.oracle) for case in ORACLES.values()}
+    assert oracles - tested == {fw.lmo.Oracle, fw.lmo.CompactOracle}
