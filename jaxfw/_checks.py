@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfw._kernels.tree import Tree
+from jaxfw._kernels.tree import Tree, structure
 
 
 def is_traced(*values: Any) -> bool:
@@ -77,7 +77,7 @@ def describe(x: Tree) -> str:
 
 def require_like(result: Tree, x: Tree, source: str) -> None:
     """Raise unless `result` has the structure and the shapes of the variable x."""
-    if jax.tree.structure(result) != jax.tree.structure(x) or describe(result) != describe(x):
+    if structure(result) != structure(x) or describe(result) != describe(x):
         raise ValueError(
             f"{source} has {describe(result)}, but the variable has {describe(x)}. "
             "Give both the same structure and shapes."
@@ -101,3 +101,17 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This feature needs {module}. Install jaxfw with its `{extra}` extra: "
             f"pip install '.[{extra}]' in a clone, or pip install {module.split('.')[0]}."
         ) from error
+
+
+MEMORY_LIMIT = 2**31
+"""The most bytes that one problem's active set, or its history, may take."""
+
+
+def require_fits(entry: Tree, count: int, what: str, option: str) -> None:
+    """Refuse a buffer of `count` entries before it is allocated."""
+    needed = count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(entry))
+    if needed > MEMORY_LIMIT:
+        raise ValueError(
+            f"{what} of {count:,} entries would take {needed / 2**30:.1f} GiB, and the limit is "
+            f"{MEMORY_LIMIT / 2**30:.0f} GiB. Lower `{option}`."
+        )

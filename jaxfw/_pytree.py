@@ -16,7 +16,7 @@ def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it.
 
@@ -94,40 +94,39 @@ def _as_key(leaf: Any) -> Any:
     return leaf
 
 
-def partition(tree: Any) -> tuple[list, Any]:
-    """Split a tree into its numbers and a hashable remainder."""
-    leaves, structure = jax.tree.flatten(tree)
-    numbers = [leaf for leaf in leaves if _is_traceable(leaf)]
-    return numbers, (structure, tuple(None if _is_traceable(x) else _as_key(x) for x in leaves))
-
-
-def combine(numbers: list, remainder: Any) -> Any:
-    """The inverse of `partition`."""
-    structure, others = remainder
-    supply = iter(numbers)
-    return structure.unflatten(
-        next(supply) if other is None else other.value if isinstance(other, _Opaque) else other
-        for other in others
-    )
-
-
 @pytree
-class _Packed:
+class Packed:
+    """Any tree as one whose leaves are all numbers, so that it can cross JAX transformations."""
+
     numbers: list
     remainder: Any = static()
 
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if _is_traceable(leaf) else _as_key(leaf) for leaf in leaves)
+        numbers = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+        return cls(numbers, (structure, others))
+
+    def unpack(self) -> Any:
+        structure, others = self.remainder
+        supply = iter(self.numbers)
+        return structure.unflatten(
+            next(supply) if other is None else other.value if isinstance(other, _Opaque) else other
+            for other in others
+        )
+
 
 def jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` that traces every number and holds every other leaf static."""
+    """`jax.jit` that traces every number among the arguments and holds every other leaf static."""
 
     @jax.jit
     @functools.wraps(function)
-    def compiled(packed: _Packed) -> _Packed:
-        return _Packed(*partition(function(*combine(packed.numbers, packed.remainder))))
+    def compiled(packed: Packed) -> T:
+        return function(*packed.unpack())
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        packed = compiled(_Packed(*partition(args)))
-        return combine(packed.numbers, packed.remainder)
+        return compiled(Packed.of(args))
 
     return call

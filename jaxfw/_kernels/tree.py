@@ -125,9 +125,14 @@ def all_finite(x: Tree) -> Array:
     return all_true(jax.tree.map(jnp.isfinite, x))
 
 
-def take(stacked: Tree, index: ArrayLike | slice) -> Tree:
+def take(stacked: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def structure(x: Tree, is_leaf: Callable[[Any], bool] | None = None) -> Any:
+    """`jax.tree.structure`, whose result type checkers cannot see into."""
+    return jax.tree.structure(x, is_leaf)
 
 
 def ravel(x: Tree) -> Array:
@@ -139,13 +144,12 @@ def ravel(x: Tree) -> Array:
 
 def unravel(vector: Array, like: Tree) -> Tree:
     """The inverse of `ravel`."""
-    leaves, structure = jax.tree.flatten(like)
     pieces, start = [], 0
-    for leaf in leaves:
+    for leaf in jax.tree.leaves(like):
         piece = vector[start : start + size(leaf)].reshape(leaf.shape)
         pieces.append((piece if jnp.iscomplexobj(leaf) else piece.real).astype(leaf.dtype))
         start += size(leaf)
-    return structure.unflatten(pieces)
+    return structure(like).unflatten(pieces)
 
 
 def on_vector(function: Callable[..., Array], x: Tree, *others: Tree) -> Tree:

@@ -21,9 +21,9 @@ _MAX_NEWTON_ROUNDS = 64
 
 
 class Picks(NamedTuple):
-    """An atom: the vertex is radius · sign at each index. Both have shape (rows, k)."""
+    """An atom: the vertex is radius · sign at each entry. Both have shape (rows, k)."""
 
-    index: Array
+    entry: Array
     sign: Array
 
 
@@ -79,18 +79,18 @@ class BudgetPolytope(HasRadius, CompactOracle):
             return self.combine(tree.take(atom, None), one, like)
         # A comparison fuses into its consumer and shards; a scatter does neither.
         rows = self.rows(like)
-        chosen = jax.lax.broadcasted_iota(jnp.int32, rows.shape, 1) == atom.index
+        chosen = jax.lax.broadcasted_iota(jnp.int32, rows.shape, 1) == atom.entry
         return self.from_rows(jnp.where(chosen, self._entries(atom, rows), 0), like)
 
     def scores(self, atoms: Picks, direction: Tree) -> Array:
         costs = self.rows(direction)
-        picked = costs.at[_row_numbers(atoms), atoms.index].get(mode="promise_in_bounds")
+        picked = costs.at[_row_numbers(atoms), atoms.entry].get(mode="promise_in_bounds")
         return jnp.real(jnp.conj(picked) * self._entries(atoms, costs)).sum((1, 2))
 
     def combine(self, atoms: Picks, weights: Array, like: Tree) -> Tree:
         rows = jnp.zeros_like(self.rows(like))
         entries = weights.astype(rows.dtype)[:, None, None] * self._entries(atoms, rows)
-        return self.from_rows(rows.at[_row_numbers(atoms), atoms.index].add(entries), like)
+        return self.from_rows(rows.at[_row_numbers(atoms), atoms.entry].add(entries), like)
 
     # Faces
 
@@ -215,4 +215,4 @@ class BudgetPolytope(HasRadius, CompactOracle):
 
 
 def _row_numbers(atoms: Picks) -> Array:
-    return jax.lax.broadcasted_iota(jnp.int32, atoms.index.shape, 1)
+    return jax.lax.broadcasted_iota(jnp.int32, atoms.entry.shape, 1)

@@ -43,7 +43,7 @@ class Product(Oracle):
     def split(self, x: Tree) -> list[Tree]:
         """The blocks of a variable, in the order of `parts`."""
         try:
-            return jax.tree.structure(self.oracles, is_leaf=_is_oracle).flatten_up_to(x)
+            return tree.structure(self.oracles, is_leaf=_is_oracle).flatten_up_to(x)
         except (TypeError, ValueError):
             names = jax.tree.map(lambda lmo: type(lmo).__name__, self.oracles, is_leaf=_is_oracle)
             raise ValueError(
@@ -53,7 +53,7 @@ class Product(Oracle):
 
     def join(self, blocks: list[Tree]) -> Tree:
         """The inverse of `split`."""
-        return jax.tree.structure(self.oracles, is_leaf=_is_oracle).unflatten(blocks)
+        return tree.structure(self.oracles, is_leaf=_is_oracle).unflatten(blocks)
 
     def _each(self, call: Callable[..., Any], *columns: list) -> list:
         return [call(*row) for row in zip(self.parts, *columns, strict=True)]

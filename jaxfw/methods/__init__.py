@@ -1,0 +1,18 @@
+"""Frank-Wolfe methods: each a pure step from one state to the next."""
+
+from jaxfw.methods.away import Away
+from jaxfw.methods.base import Method
+from jaxfw.methods.blended import Blended
+from jaxfw.methods.frank_wolfe import FrankWolfe
+from jaxfw.methods.pairwise import BlendedPairwise, Pairwise
+from jaxfw.problem import Problem
+
+__all__ = [
+    "Away",
+    "Blended",
+    "BlendedPairwise",
+    "FrankWolfe",
+    "Method",
+    "Pairwise",
+    "Problem",
+]

@@ -1,0 +1,75 @@
+"""The method protocol."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import supports
+from jaxfw.lmo.base import name_of
+from jaxfw.problem import Problem
+from jaxfw.state import State
+from jaxfw.steps import Exact, Secant, StepRule
+from jaxfw.steps.base import as_rule
+
+FOR_ANY_ORACLE = "FrankWolfe, Away, Pairwise, BlendedPairwise, Blended or FullyCorrective"
+
+
+class Method:
+    """A pure map from one state to the next. `Problem` has an example.
+
+    The loop counts the steps, tests for convergence and certifies the result. A method keeps
+    `value` and `grad` true to `x`, and consults the oracle often enough for `gap` to fall.
+    """
+
+    def validate(self, problem: Problem, x: Tree) -> None:
+        """Raise at trace time if the method cannot serve this problem."""
+
+    def init(self, problem: Problem, state: State) -> State:
+        """Set `method_state`. The state is at the start, and has consulted the oracle there.
+
+        Its `active_set` is that of a warm start, or None: replace or clear it.
+        """
+        return state.replace(active_set=None)
+
+    def step(self, problem: Problem, state: State) -> State:
+        """Move once."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state).")
+
+    def refresh(self, problem: Problem, state: State) -> State:
+        """Clear accumulated rounding error; called now and then, and before a certificate."""
+        return state
+
+    def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
+        """On the host: weights and stacked vertices whose combination is x."""
+        if state.active_set is None:
+            raise ValueError(
+                f"{type(self).__name__} keeps no decomposition here. Away, Pairwise, "
+                "BlendedPairwise, Blended, FullyCorrective and FrankWolfe(lazy=True) do."
+            )
+        return state.active_set.decomposition(lmo)
+
+
+def require_ability(method: Method, lmo: Any, ability: type, what: str) -> None:
+    if not supports(lmo, ability):
+        raise TypeError(
+            f"{type(method).__name__} needs an oracle with {what}, which this {name_of(lmo)} "
+            f"lacks. Use {FOR_ANY_ORACLE}, or method=None."
+        )
+
+
+def as_optional_rule(step_size: Any) -> StepRule | None:
+    return None if step_size is None else as_rule(step_size)
+
+
+def rule_for(step_size: StepRule | None, problem: Problem) -> StepRule:
+    """The user's rule, or the best line search for this objective."""
+    if step_size is not None:
+        return step_size
+    exact = problem.objective.is_quadratic and problem.objective.grad is None
+    return Exact() if exact else Secant(1e-3)
+
+
+def as_optional_size(value: Any, name: str) -> int | None:
+    return None if value is None else _checks.as_size(value, name)

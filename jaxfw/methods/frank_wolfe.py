@@ -1,0 +1,86 @@
+"""The Frank-Wolfe method."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxfw import _checks
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import as_node, assign, pytree
+from jaxfw.methods.skeleton import ActiveSetMethod
+from jaxfw.problem import Problem
+from jaxfw.state import State, StepKind
+from jaxfw.steps.base import choose_step
+
+
+@pytree
+class FrankWolfe(ActiveSetMethod):
+    """x ← x − γ(x − v), where v is the oracle's vertex for the gradient.
+
+    It keeps an active set only if it is lazy or has a `capacity`. With `momentum` ρ, a number in
+    [0, 1) or a function of the step count, the oracle sees m ← ρm + (1 − ρ)∇f instead.
+
+    >>> method = fw.methods.FrankWolfe(step_size=fw.steps.OpenLoop())
+    >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0], method=method, max_steps=2).x
+    Array([0.666..., 0.333...], dtype=float64)
+    """
+
+    momentum: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.momentum is None:
+            return
+        if self._keeps_atoms:
+            raise ValueError(
+                "FrankWolfe with momentum keeps no atoms: leave out lazy and capacity."
+            )
+        if callable(self.momentum):
+            assign(self, momentum=as_node(self.momentum))
+        else:
+            assign(self, momentum=_checks.as_bounded(self.momentum, "momentum", 0, 1 - 1e-9))
+
+    @property
+    def _keeps_atoms(self) -> bool:
+        return self.lazy or self.capacity is not None
+
+    def init(self, problem: Problem, state: State) -> State:
+        if self._keeps_atoms:
+            return super().init(problem, state)
+        average = None if self.momentum is None else state.grad
+        rule_state = self.rule(problem).init(state.value.dtype)
+        return state.replace(active_set=None, method_state=(rule_state, average))
+
+    def step(self, problem: Problem, state: State) -> State:
+        if self._keeps_atoms:
+            return super().step(problem, state)
+        rule_state, average = state.method_state
+        if self.momentum is None:
+            vertex = problem.vertex(state)
+        else:
+            state, vertex, average = self._follow_average(problem, state, average)
+
+        line = problem.line(state, tree.sub(state.x, vertex), longest=1.0)
+        step, rule_state = choose_step(self.rule(problem), rule_state, line)
+        state = problem.move(state, line, step, StepKind.FRANK_WOLFE)
+        state = state.replace(method_state=(rule_state, average))
+        return problem.consult(state) if self.momentum is None else state
+
+    def refresh(self, problem: Problem, state: State) -> State:
+        return super().refresh(problem, state) if self._keeps_atoms else state
+
+    def _follow_average(
+        self, problem: Problem, state: State, average: Tree
+    ) -> tuple[State, Tree, Tree]:
+        t = state.steps.astype(state.value.dtype)
+        rho = self.momentum(t) if callable(self.momentum) else self.momentum
+        average = tree.add_scaled(state.grad, rho, tree.sub(average, state.grad))
+        seen = problem.consult(state.replace(grad=average), enough=jnp.inf)
+        vertex = problem.vertex(seen)
+        state = seen.replace(
+            grad=state.grad, gap=state.gap, certified=state.certified, atom=state.atom
+        )
+        # Any vertex bounds the gap from below, so a true call is needed only if this one is small.
+        bound = tree.vdot(state.grad, tree.sub(state.x, vertex))
+        return problem.consult_if(bound <= problem.threshold(state), state), vertex, average

@@ -1,0 +1,42 @@
+"""Pairwise Frank-Wolfe, plain and blended."""
+
+from jax import Array
+
+from jaxfw._pytree import pytree
+from jaxfw.methods.moves import Hull, Move
+from jaxfw.methods.skeleton import ActiveSetMethod
+
+
+@pytree
+class Pairwise(ActiveSetMethod):
+    """Shift weight from the worst active vertex to the oracle's (Lacoste-Julien and Jaggi, 2015).
+
+    The lazy form shifts it to the best active vertex while that promises enough.
+
+    >>> start = fw.ActiveSet.from_vertices([0.1, 0.9], jnp.eye(2))
+    >>> solver = fw.Solver(lambda x: x[0], fw.lmo.Simplex(), method=fw.methods.Pairwise())
+    >>> float(solver.step(solver.init(start)).step_size)
+    0.1
+    """
+
+    def local_move(self, hull: Hull) -> tuple[Move, Array] | None:
+        return (hull.pairwise(hull.worst, hull.best), hull.spread) if self.lazy else None
+
+    def vertex_move(self, hull: Hull, slot: Array) -> Move:
+        return hull.pairwise(hull.worst, slot)
+
+
+@pytree
+class BlendedPairwise(ActiveSetMethod):
+    """Pairwise steps within the active set, and a Frank-Wolfe step when those promise too little.
+
+    With the worst and best active vertices a and s, the local step is taken if
+    κ⟨∇f, a − s⟩ ≥ ⟨∇f, x − v⟩ (Tsuji, Tanaka and Pokutta, 2022). It keeps few atoms.
+
+    >>> method = fw.methods.BlendedPairwise(lazy=True)
+    >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), jnp.zeros(4), method=method).x.round(6)
+    Array([0.25, 0.25, 0.25, 0.25], dtype=float64)
+    """
+
+    def local_move(self, hull: Hull) -> tuple[Move, Array]:
+        return hull.pairwise(hull.worst, hull.best), hull.spread

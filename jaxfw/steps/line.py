@@ -1,0 +1,161 @@
+"""What a step rule sees: the objective along a segment, and a step on it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import pytree, replace, static
+from jaxfw.objective import Objective
+
+MAX_HALVINGS = 128
+
+
+@pytree
+class Step:
+    """A step size γ, and what is known at x − γd if `Line.evaluate` has been there.
+
+    A rule that returns an evaluated step saves the solver a gradient.
+
+    >>> float(fw.steps.Step(jnp.array(0.5)).resized(0.25).size)
+    0.25
+    """
+
+    size: Array
+    value: Any = None
+    slope: Any = None
+    """⟨∇f(x − γd), d⟩: positive while f still falls."""
+    grad: Tree = None
+    evaluations: Any = 0
+    """Gradients spent on the way to this step."""
+    blocked: Any = False
+    """Whether any of them was outside the domain."""
+    proposed: bool = static(True)
+    """False for the longest step, which is what the first rule receives."""
+
+    def resized(self, size: ArrayLike) -> "Step":
+        """Another size, not yet evaluated."""
+        size = jnp.asarray(size).astype(self.size.dtype)
+        return Step(size, evaluations=self.evaluations, blocked=self.blocked)
+
+    def at_most(self, size: ArrayLike) -> "Step":
+        return self.resized(jnp.minimum(self.size, jnp.asarray(size).astype(self.size.dtype)))
+
+    @property
+    def finite(self) -> Array:
+        # Any non-finite entry of the gradient shows in the slope.
+        return jnp.isfinite(self.value) & jnp.isfinite(self.slope)
+
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    """The objective along x − γd, for 0 ≤ γ ≤ `longest`.
+
+    `count` is the number of steps taken so far, from 0; `value` and `grad` belong to x.
+
+    >>> from jaxfw.testing import line_through
+    >>> line = line_through(lambda x: x @ x, jnp.array([1.0, 0.0]), jnp.array([1.0, -1.0]))
+    >>> float(line.slope), float(line.evaluate(line.start.resized(0.5)).slope)
+    (2.0, 0.0)
+    """
+
+    objective: Objective
+    x: Tree
+    direction: Tree
+    value: Array
+    grad: Tree
+    longest: Array
+    count: Array
+    snap: Callable[[Tree], Tree] | None = None
+    """Applied to each point of the line, to clear rounding error at the bounds."""
+
+    def __post_init__(self) -> None:
+        # Computed here so that no inner loop is the first to trace, and so to own, them.
+        _ = self.slope, self.squared_length, self.slope_noise, self._negligible
+
+    @functools.cached_property
+    def slope(self) -> Array:
+        """⟨∇f(x), d⟩: positive if the line leads downhill."""
+        return tree.vdot(self.grad, self.direction)
+
+    @functools.cached_property
+    def squared_length(self) -> Array:
+        """‖d‖²."""
+        return tree.vdot(self.direction, self.direction)
+
+    @functools.cached_property
+    def slope_noise(self) -> Array:
+        """The rounding error of a slope."""
+        terms = tree.vdot(tree.absolute(self.grad), tree.absolute(self.direction))
+        return 2 * tree.epsilon(self.x) * terms
+
+    @functools.cached_property
+    def _negligible(self) -> Array:
+        """The squared length of a move whose effect on f rounding can hide."""
+        return 64 * tree.epsilon(self.x) * tree.vdot(self.x, self.x)
+
+    @property
+    def start(self) -> Step:
+        """The step of size 0, which is evaluated already."""
+        zero = jnp.zeros_like(self.longest)
+        return Step(zero, self.value, self.slope, self.grad, jnp.int32(0), jnp.array(False))
+
+    def point(self, size: ArrayLike) -> Tree:
+        """x − size · d."""
+        point = tree.add_scaled(self.x, -jnp.asarray(size), self.direction)
+        return point if self.snap is None else self.snap(point)
+
+    def evaluate(self, step: Step) -> Step:
+        """The step with its value, slope and gradient; free if it has them."""
+        if step.grad is not None:
+            return step
+        value, grad = self.objective.evaluate(self.point(step.size))
+        step = Step(step.size, value, tree.vdot(grad, self.direction), grad, *_tally(step))
+        return replace(step, evaluations=step.evaluations + 1, blocked=step.blocked | ~step.finite)
+
+    def stay(self, step: Step) -> Step:
+        """`start`, with the tally of `step`."""
+        return Step(self.start.size, self.value, self.slope, self.grad, *_tally(step))
+
+    def change(self, step: Step) -> Array:
+        """f(x − γd) − f(x) for an evaluated step; infinite outside the domain.
+
+        Near a minimum the two values agree to rounding, and the slopes give a better answer.
+        """
+        difference = step.value - self.value
+        hidden = jnp.abs(difference) <= 8 * tree.epsilon(self.x) * jnp.abs(self.value)
+        hidden |= step.size**2 * self.squared_length <= self._negligible
+        trapezoid = -step.size * (self.slope + step.slope) / 2
+        return jnp.where(step.finite, jnp.where(hidden, trapezoid, difference), jnp.inf)
+
+    def downhill(self, step: Step) -> Step:
+        """The step, or none at all if the line does not lead downhill."""
+        return step.resized(jnp.where(self.slope > 0, step.size, 0))
+
+    def shrink_until(
+        self, acceptable: Callable[[Step], Array], step: Step, factor: ArrayLike = 0.5
+    ) -> Step:
+        """The first of γ, factor · γ, factor² · γ, … that is acceptable once evaluated, else 0."""
+        factor = jnp.asarray(factor).astype(step.size.dtype)
+
+        def attempt(carry: tuple) -> tuple:
+            trial, size, _, rounds = carry
+            trial = self.evaluate(trial.resized(size))
+            return trial, factor * size, acceptable(trial) | (size == 0), rounds + 1
+
+        trial, _, accepted, _ = lax.while_loop(
+            lambda carry: ~carry[2] & (carry[3] < MAX_HALVINGS),
+            attempt,
+            (self.stay(step), step.size, jnp.array(False), 0),
+        )
+        return tree.where(accepted, trial, self.stay(trial))
+
+
+def _tally(step: Step) -> tuple[Array, Array]:
+    return jnp.asarray(step.evaluations, jnp.int32), jnp.asarray(step.blocked, bool)
