@@ -1,3 +1,7 @@
 """Regions of matrices, defined by their eigenvalues or singular values."""
 
-__all__: list[str] = []
+from jaxfw.lmo.spectral.capped import Fantope, SpectralBall
+from jaxfw.lmo.spectral.nuclear import NuclearBall
+from jaxfw.lmo.spectral.spectraplex import Spectraplex, UnitSpectraplex
+
+__all__ = ["Fantope", "NuclearBall", "SpectralBall", "Spectraplex", "UnitSpectraplex"]

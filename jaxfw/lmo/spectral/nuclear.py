@@ -1,0 +1,67 @@
+"""The nuclear-norm ball."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import matrices, select, tree
+from jaxfw._pytree import pytree
+from jaxfw.lmo.base import feasibility_slack
+from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
+from jaxfw.lmo.spectral.region import MatrixRegion
+
+
+class Pair(NamedTuple):
+    """An atom: two unit vectors, for the vertex radius · left · rightᴴ."""
+
+    left: Array
+    right: Array
+
+
+@pytree
+class NuclearBall(RankOneHull, MatrixRegion):
+    """{X : the singular values of X sum to at most radius}, for real or complex m × n matrices.
+
+    A vertex is −radius · uvᴴ for the leading singular vectors of the direction, and is stored as
+    those m + n numbers. Large matrices are never factorised: the oracle runs Lanczos iterations.
+
+    >>> fw.lmo.NuclearBall(2.0).argmin(jnp.diag(jnp.array([3.0, 1.0]))) + 0.0
+    Array([[-2.,  0.],
+           [ 0.,  0.]], dtype=float64)
+    """
+
+    radius: Any = 1.0
+
+    def contains(self, x: Array) -> Array:
+        x = self._matrix(x)
+        scaled, scale = matrices.normalised(matrices.widen(x))
+        allowed = self.radius_for(scaled) * (1 + feasibility_slack(x))
+        # The nuclear norm lies between the 2-norm and the 1-norm of the rows' lengths.
+        lengths = jnp.linalg.norm(scaled, axis=1)
+        inside, possible = scale * lengths.sum() <= allowed, scale * tree.norm(lengths) <= allowed
+        return tree.all_finite(x) & lax.cond(
+            inside | ~possible,
+            lambda: inside,
+            lambda: scale * jnp.linalg.svd(scaled, compute_uv=False).sum() <= allowed,
+        )
+
+    def compress(self, vertex: Array) -> Pair:
+        vertex, _ = matrices.normalised(matrices.widen(vertex))
+        right = matrices.unit(jnp.conj(vertex[select.argmax(jnp.abs(vertex).max(1))]))
+        return Pair(matrices.unit(tree.matmul(vertex, right)), right)
+
+    def _sides(self, atom: Pair) -> Pair:
+        return atom
+
+    def _factorised_atom(self, direction: Array) -> Pair:
+        left, _, right = matrices.svd(direction)
+        return Pair(-left[:, 0], right[:, 0])
+
+    def _eigenproblem(self, direction: Array) -> Eigenproblem:
+        matrix, scale = matrices.normalised(direction)
+        return Eigenproblem(
+            apply=lambda v: tree.matmul(tree.matmul(matrix, v).T, jnp.conj(matrix)).T,
+            gain=lambda value: scale * jnp.sqrt(jnp.maximum(value, 0)),
+            atom=lambda _, v: Pair(matrices.unit(-tree.matmul(matrix, v)), v),
+        )

@@ -1,0 +1,111 @@
+"""Hulls of rank-one matrices, whose oracle is a leading eigenvector."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import lanczos, matrices, tree
+from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.base import Answer, CompactOracle, HasRadius
+
+_DENSE_SIZE = 64  # up to here a factorisation is as fast as Lanczos
+_SHARE_LEFT = 0.05  # of the gap, that a search may leave unfound when it stops early
+_PATIENCE = 30  # restarts
+
+
+class Eigenproblem(NamedTuple):
+    """The oracle's task for one direction, as the leading eigenpair of a Hermitian operator."""
+
+    apply: Callable[[Array], Array]
+    gain: Callable[[Array], Array]
+    """−⟨direction, vertex⟩ at radius one, from the eigenvalue. It never decreases."""
+    atom: Callable[[Array, Array], Tree]
+    """From the eigenvalue and the eigenvector."""
+
+
+class Warm(NamedTuple):
+    """The memory of a search."""
+
+    vectors: Array
+    searches: Array
+
+
+class RankOneHull(HasRadius, CompactOracle):
+    """The search that the nuclear ball and the spectraplexes share."""
+
+    def matrix_shape(self, like: Array) -> tuple[int, ...]:
+        return like.shape
+
+    def _eigenproblem(self, direction: Array) -> Eigenproblem:
+        raise NotImplementedError
+
+    def _factorised_atom(self, direction: Array) -> Tree:
+        raise NotImplementedError
+
+    def argmin_atom(self, direction: Array) -> Tree:
+        enough = jnp.array(jnp.inf, tree.real_dtype(direction))
+        return self.search(direction, self.init_memory(direction), direction, enough).atom
+
+    def init_memory(self, like: Array) -> Warm | None:
+        shape = self.matrix_shape(like)
+        if min(shape) <= _DENSE_SIZE:
+            return None
+        vectors = jnp.eye(shape[1], lanczos.KEPT, dtype=matrices.working_dtype(like))
+        return Warm(vectors, jnp.zeros((), jnp.int32))
+
+    def search(self, direction: Array, memory: Warm | None, x: Array, enough: Array) -> Answer:
+        real = tree.real_dtype(direction)
+        direction, x = (matrices.widen(lax.stop_gradient(a)) for a in (direction, x))
+        if memory is None:
+            return Answer(self._factorised_atom(direction))
+        problem = self._eigenproblem(direction)
+        radius, level = lax.stop_gradient(self.radius_for(x)), tree.vdot(direction, x)
+
+        def gap(ritz: lanczos.Ritz) -> Array:
+            return level + radius * problem.gain(ritz.value)
+
+        def error(ritz: lanczos.Ritz) -> Array:
+            unfound = problem.gain(ritz.value + ritz.residual) - problem.gain(ritz.value)
+            return radius * jnp.maximum(unfound, 0)
+
+        def shows_enough(ritz: lanczos.Ritz) -> Array:
+            return gap(ritz) > jnp.asarray(enough).astype(level.dtype)
+
+        def suffices(ritz: lanczos.Ritz) -> Array:
+            # A cluster wider than the basis, as at an optimum of high rank, resolves very slowly.
+            stuck = (ritz.restarts > _PATIENCE) & jnp.isfinite(enough)
+            return (shows_enough(ritz) | stuck) & (error(ritz) <= _SHARE_LEFT * gap(ritz))
+
+        ritz = lanczos.leading(problem.apply, *memory, suffices)
+        return Answer(
+            problem.atom(ritz.value, matrices.unit(ritz.vectors[:, 0])),
+            Warm(ritz.vectors, memory.searches + 1),
+            exact=ritz.converged | ~shows_enough(ritz),
+            error=error(ritz).astype(real),
+        )
+
+    def expand(self, atom: Tree, like: Array) -> Array:
+        left, right = self._sides(atom)
+        vertex = tree.scale(self.radius_for(left), left)[:, None] * jnp.conj(right)[None, :]
+        return vertex.astype(like.dtype)
+
+    def scores(self, atoms: Tree, direction: Array) -> Array:
+        left, right = self._sides(atoms)
+        products = tree.matmul(jnp.conj(left), matrices.widen(direction)) * right
+        scores = self.radius_for(left) * jnp.real(products).sum(1)
+        return scores.astype(tree.real_dtype(direction))
+
+    def combine(self, atoms: Tree, weights: Array, like: Array) -> Array:
+        left, right = self._sides(atoms)
+        weights = self.radius_for(left) * weights.astype(tree.real_dtype(left))
+        return matrices.outer_sum(left.T, weights, right.T).astype(like.dtype)
+
+    def limits(self, x: Array) -> tuple[Array, Array]:
+        # The total implies a cap, which must not pass for a second constraint.
+        return self.radius_for(x), 2 * self.radius_for(x)
+
+    def _sides(self, atom: Tree) -> tuple[Array, Array]:
+        """u and v of the vertex radius · uvᴴ."""
+        raise NotImplementedError

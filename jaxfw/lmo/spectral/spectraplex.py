@@ -1,0 +1,71 @@
+"""Positive semidefinite matrices of fixed or bounded trace."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw._kernels import matrices, select, tree
+from jaxfw._pytree import pytree
+from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
+from jaxfw.lmo.spectral.region import MatrixRegion
+
+
+class _Semidefinite(RankOneHull, MatrixRegion):
+    """An atom is a unit vector v, for the vertex radius · vvᴴ, or zero for the origin."""
+
+    hermitian: ClassVar[bool] = True
+
+    def contains(self, x: Array) -> Array:
+        return self._is_semidefinite_within_total(self._matrix(x))
+
+    def compress(self, vertex: Array) -> Array:
+        vertex = matrices.widen(vertex)
+        diagonal = jnp.real(jnp.diagonal(vertex))
+        return self._atom(diagonal.max(), matrices.unit(vertex[:, select.argmax(diagonal)]))
+
+    def _sides(self, atom: Array) -> tuple[Array, Array]:
+        return atom, atom
+
+    def _atom(self, gain: Array, vector: Array) -> Array:
+        return vector if self.spends_all else jnp.where(gain > 0, vector, 0)
+
+    def _factorised_atom(self, direction: Array) -> Array:
+        values, vectors = matrices.eigh(-direction)
+        return self._atom(values[0], vectors[:, 0])
+
+    def _eigenproblem(self, direction: Array) -> Eigenproblem:
+        matrix, scale = matrices.normalised(-matrices.hermitian_part(direction))
+        return Eigenproblem(
+            apply=lambda v: tree.matmul(matrix, v),
+            gain=lambda value: scale * (value if self.spends_all else jnp.maximum(value, 0)),
+            atom=self._atom,
+        )
+
+
+@pytree
+class Spectraplex(_Semidefinite):
+    """{X = Xᴴ ⪰ 0, trace X = radius}, for real or complex n × n matrices.
+
+    A vertex is radius · vvᴴ for the lowest eigenvector of the direction's Hermitian part, and is
+    stored as v. Large matrices are never factorised: the oracle runs Lanczos iterations.
+
+    >>> fw.lmo.Spectraplex().argmin(jnp.array([[0.0, -2.0], [0.0, 0.0]]))
+    Array([[0.5, 0.5],
+           [0.5, 0.5]], dtype=float64)
+    """
+
+    radius: Any = 1.0
+    spends_all: ClassVar[bool] = True
+
+
+@pytree
+class UnitSpectraplex(_Semidefinite):
+    """{X = Xᴴ ⪰ 0, trace X ≤ radius}: the hull of `Spectraplex(radius)` and the origin.
+
+    >>> fw.lmo.UnitSpectraplex().argmin(jnp.eye(2))
+    Array([[0., 0.],
+           [0., 0.]], dtype=float64)
+    """
+
+    radius: Any = 1.0
