@@ -1,6 +1,6 @@
 """Frank-Wolfe methods for JAX."""
 
-from jaxfw import lmo, methods, steps
+from jaxfw import dc, intersection, layers, lmo, methods, optim, steps, stochastic
 from jaxfw.active_set import ActiveSet
 from jaxfw.objective import HostObjective, Quadratic
 from jaxfw.solution import Solution
@@ -17,8 +17,13 @@ __all__ = [
     "State",
     "Status",
     "StepKind",
+    "dc",
+    "intersection",
+    "layers",
     "lmo",
     "methods",
     "minimize",
+    "optim",
     "steps",
+    "stochastic",
 ]

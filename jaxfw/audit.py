@@ -35,7 +35,7 @@ def first_monitor(problem: Problem, x: Tree) -> Monitor:
 def watch(problem: Problem, state: State) -> State:
     """After each step: note progress, and whether an audit is due."""
     monitor = state.monitor
-    record = state.gap < 0.9 * monitor.best_gap
+    record = state.gap < 0.7 * monitor.best_gap
     due = (state.gap <= problem.threshold(state)) | _must_end(problem, state)
     monitor = replace(
         monitor,

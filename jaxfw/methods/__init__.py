@@ -4,6 +4,7 @@ from jaxfw.methods.away import Away
 from jaxfw.methods.base import Method
 from jaxfw.methods.blended import Blended
 from jaxfw.methods.frank_wolfe import FrankWolfe
+from jaxfw.methods.fully_corrective import FullyCorrective
 from jaxfw.methods.pairwise import BlendedPairwise, Pairwise
 from jaxfw.problem import Problem
 
@@ -12,6 +13,7 @@ __all__ = [
     "Blended",
     "BlendedPairwise",
     "FrankWolfe",
+    "FullyCorrective",
     "Method",
     "Pairwise",
     "Problem",

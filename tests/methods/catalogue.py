@@ -14,6 +14,7 @@ METHODS = {
     "BlendedPairwise": methods.BlendedPairwise(),
     "BlendedPairwise-lazy": methods.BlendedPairwise(lazy=True),
     "Blended": methods.Blended(),
+    "FullyCorrective": methods.FullyCorrective(),
 }
 # fmt: on
 
