@@ -1,3 +1,5 @@
 """Norm balls and their relatives."""
 
-__all__: list[str] = []
+from jaxfw.lmo.balls.lp import L2Ball, LpBall
+
+__all__ = ["L2Ball", "LpBall"]

@@ -1,3 +1,6 @@
-"""Polytopes whose oracle solves a combinatorial problem or a linear program."""
+"""Polytopes of permutations, graphs, points and linear constraints."""
 
-__all__: list[str] = []
+from jaxfw.lmo.combinatorial.birkhoff import Birkhoff
+from jaxfw.lmo.combinatorial.hull import ConvexHull
+
+__all__ = ["Birkhoff", "ConvexHull"]

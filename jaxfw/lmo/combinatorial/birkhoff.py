@@ -1,0 +1,109 @@
+"""The Birkhoff polytope."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels import assignment, doubly_stochastic, select, tree
+from jaxfw._kernels.assignment import Assignment
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import pytree
+from jaxfw.lmo.base import Answer, CompactOracle, face_slack, feasibility_slack
+
+
+@pytree
+class Birkhoff(CompactOracle):
+    """{X ≥ 0, X1 = 1, Xᵀ1 = 1}: the n × n doubly stochastic matrices.
+
+    The vertices are the permutation matrices, and an atom holds the column of each row. Within a
+    solve, each assignment problem starts from the prices and the matching of the one before.
+
+    >>> fw.lmo.Birkhoff().argmin(jnp.array([[4.0, 1.0], [2.0, 3.0]]))
+    Array([[0., 1.],
+           [1., 0.]], dtype=float64)
+    """
+
+    def validate(self, x: Tree) -> None:
+        _checks.require_real(x, "Birkhoff")
+        if not jax.tree_util.all_leaves([x]) or x.ndim != 2 or x.shape[0] != x.shape[1]:
+            raise ValueError(
+                f"Birkhoff needs one square matrix, but the variable has {_checks.describe(x)}. "
+                "Use an x0 of shape (n, n), or fw.lmo.Product for several matrices."
+            )
+
+    def contains(self, x: Array) -> Array:
+        x = tree.as_inexact(x)
+        slack = feasibility_slack(x)
+        return jnp.all(x >= -slack) & jnp.all(jnp.abs(doubly_stochastic.margins(x) - 1) <= slack)
+
+    # Atoms
+
+    def argmin_atom(self, direction: Array) -> Array:
+        return assignment.solve(_widen(direction), self.init_memory(direction)).columns
+
+    def expand(self, atom: Array, like: Array) -> Array:
+        columns = jax.lax.broadcasted_iota(jnp.int32, like.shape, 1)
+        return (columns == atom[:, None]).astype(like.dtype)
+
+    def compress(self, vertex: Array) -> Array:
+        columns = select.argmax(vertex)
+        in_order = jnp.arange(len(vertex), dtype=jnp.int32)
+        return jnp.where(jnp.all(jnp.sort(columns) == in_order), columns, in_order)
+
+    def scores(self, atoms: Array, direction: Array) -> Array:
+        return direction.at[_rows(atoms), atoms].get(mode="promise_in_bounds").sum(1)
+
+    def combine(self, atoms: Array, weights: Array, like: Array) -> Array:
+        entries = jnp.broadcast_to(weights.astype(like.dtype)[:, None], atoms.shape)
+        return jnp.zeros_like(like).at[_rows(atoms), atoms].add(entries)
+
+    # Warm starts
+
+    def init_memory(self, like: Array) -> Assignment:
+        return assignment.cold_start(len(like), _widen(like).dtype)
+
+    def search(self, direction: Array, memory: Assignment, x: Array, enough: Array) -> Answer:
+        costs = _widen(direction)
+        # At an optimum the costs are uᵢ + vⱼ wherever x is positive, so x gives the prices away.
+        warm = jax.lax.stop_gradient(costs - memory.prices[None])
+        fitted = memory.prices + doubly_stochastic.fit_shifts(x > 0, warm)[1]
+        better = assignment.lower_bound(costs, fitted) > assignment.lower_bound(
+            costs, memory.prices
+        )
+        prices = jnp.where(better, fitted, memory.prices)
+        found = assignment.solve(costs, Assignment(memory.columns, prices))
+        return Answer(found.columns, found, error=assignment.regret(costs, found).astype(x.dtype))
+
+    # Faces
+
+    def argmin_in_face(self, direction: Array, x: Array) -> Array:
+        direction, x = tree.as_inexact((direction, x))
+        costs = jnp.where(x > 0, _widen(direction), 0)
+        # One entry outside the face then costs more than any permutation inside it.
+        costs = jnp.where(x > 0, tree.divide(costs, jnp.abs(costs).max()), 4 * len(x))
+        return self.expand(self.argmin_atom(costs), x)
+
+    def max_step(self, x: Array, direction: Array) -> Array:
+        x, direction = tree.as_inexact((x, direction))
+        return tree.divide(jnp.maximum(x, 0), jnp.maximum(direction, 0), jnp.inf).min()
+
+    def snap(self, x: Array) -> Array:
+        return jnp.where(x <= face_slack(x), 0, jnp.where(x >= 1 - face_slack(x), 1, x))
+
+    def project(self, y: Array) -> Array:
+        y = tree.as_inexact(y)
+        self.validate(y)
+        return doubly_stochastic.project(_widen(y)).astype(y.dtype)
+
+    def tangent(self, x: Array, direction: Array) -> Array:
+        return doubly_stochastic.along_face(x > 0, _widen(direction)).astype(x.dtype)
+
+
+def _widen(matrix: Array) -> Array:
+    """Half precision is too coarse for prices."""
+    return matrix.astype(jnp.float32) if matrix.dtype.itemsize < 4 else jnp.asarray(matrix)
+
+
+def _rows(atoms: Array) -> Array:
+    return jax.lax.broadcasted_iota(jnp.int32, atoms.shape, 1)
