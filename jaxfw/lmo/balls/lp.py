@@ -1,5 +1,6 @@
 """The ℓ2 and ℓp balls."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,26 +10,13 @@ from jax import Array
 
 from jaxfw import _checks
 from jaxfw._kernels import norms, select, tree
+from jaxfw._kernels.roots import increasing_root
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import assign, pytree
-from jaxfw.lmo.base import CompactOracle, HasRadius, Requirement, feasibility_slack
+from jaxfw.lmo.balls.norm_ball import NormBall
+from jaxfw.lmo.base import Requirement
+from jaxfw.lmo.sparse import L1Ball
 from jaxfw.status import Status
-
-
-class NormBall(HasRadius, CompactOracle):
-    """{norm(x) ≤ radius}, over all entries of a pytree."""
-
-    def norm(self, vector: Array) -> Array:
-        raise NotImplementedError
-
-    def contains(self, x: Tree) -> Array:
-        x = tree.as_inexact(x)
-        within = self.norm(tree.ravel(x)) <= self.radius_for(x) * (1 + feasibility_slack(x))
-        return within & tree.all_finite(x)
-
-    def scaled(self, unit: Array, like: Tree) -> Tree:
-        """The point of this ball for a point of the unit ball."""
-        return tree.unravel(norms.times(unit, self.radius_for(like)), like)
 
 
 @pytree
@@ -45,19 +33,13 @@ class L2Ball(NormBall):
         return norms.euclidean(vector)
 
     def argmin_atom(self, direction: Tree) -> Array:
-        costs = tree.ravel(direction)
-        return norms.over(-costs, self.norm(costs))
+        return self.normalised(-tree.ravel(direction))
 
     def expand(self, atom: Array, like: Tree) -> Tree:
         return self.scaled(atom, like)
 
-    def project(self, y: Tree) -> Tree:
-        y = tree.as_inexact(y)
-        entries = tree.ravel(y)
-        length = self.norm(entries)
-        return tree.where(
-            length > self.radius_for(y), self.scaled(norms.over(entries, length), y), y
-        )
+    def nearest_on_sphere(self, vector: Array, radius: Array) -> Array:
+        return vector
 
 
 class OnSphere(NamedTuple):
@@ -109,8 +91,48 @@ class LpBall(NormBall):
     def compress(self, vertex: Tree) -> OnSphere:
         return self._on_sphere(tree.ravel(vertex))
 
+    def nearest_on_sphere(self, vector: Array, radius: Array) -> Array:
+        p = self._p_for(vector)
+        smooth = (p > 1) & (p < jnp.inf)
+        branches = (
+            lambda: L1Ball(radius).project(vector),
+            lambda: _shrink(vector, radius, jnp.where(smooth, p, 2)),
+            lambda: jnp.where(
+                jnp.abs(vector) > radius, norms.times(norms.signs(vector), radius), vector
+            ),
+        )
+        return jax.lax.switch(jnp.where(smooth, 1, jnp.where(p == 1, 0, 2)), branches)
+
     def _on_sphere(self, vector: Array) -> OnSphere:
-        return OnSphere(norms.over(vector, self.norm(vector)), 1 / self._p_for(vector))
+        return OnSphere(self.normalised(vector), 1 / self._p_for(vector))
 
     def _p_for(self, x: Tree) -> Array:
         return jnp.asarray(self.p).astype(tree.real_dtype(x))
+
+
+def _shrink(vector: Array, radius: Array, p: Array) -> Array:
+    """The projection over the radius: xᵢ + λxᵢᵖ⁻¹ = |yᵢ| / radius, with λ such that ‖x‖ₚ = 1.
+
+    The unknowns are logarithms, so no power overflows.
+    """
+    limits, log_n = jnp.finfo(radius.dtype), math.log(vector.size)
+    sizes = jnp.maximum(jnp.abs(vector), jnp.maximum(radius * limits.eps**2, limits.tiny))
+    log_y = jnp.log(sizes) - jnp.log(radius)
+
+    def log_x(log_price: Array) -> Array:
+        def both_terms_below(bound: Array) -> Array:
+            return jnp.minimum(bound, (bound - log_price) / (p - 1))
+
+        return increasing_root(
+            lambda t: jnp.logaddexp(t, log_price + (p - 1) * t) - log_y,
+            both_terms_below(log_y - 1),
+            both_terms_below(log_y),
+        )
+
+    # λ is the dual norm of y − x, which gives the bracket.
+    log_price = increasing_root(
+        lambda log_price: -jax.nn.logsumexp(p * log_x(log_price)) / p,
+        jnp.log(jnp.asarray(limits.eps)) - log_n,
+        log_y.max() + log_n,
+    )
+    return norms.times(norms.over(vector, sizes), jnp.exp(log_x(log_price)))

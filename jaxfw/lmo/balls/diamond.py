@@ -1,0 +1,91 @@
+"""The ℓ1 ball that fits a box."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import norms, select, tree
+from jaxfw._kernels.roots import increasing_root
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import pytree
+from jaxfw.lmo.base import CompactOracle, face_slack, feasibility_slack
+from jaxfw.lmo.box import HasBounds
+from jaxfw.lmo.budget import Picks
+from jaxfw.lmo.sparse import L1Ball
+
+_UNIT = L1Ball(1.0)
+
+
+@pytree
+class Diamond(HasBounds, CompactOracle):
+    """{Σ |xᵢ − cᵢ| / hᵢ ≤ 1}, for the centre c and the half-widths h of `Box(lower, upper)`.
+
+    Its vertices are the centres of the box's facets.
+
+    >>> fw.lmo.Diamond([-4, -1], [4, 1]).argmin(jnp.array([1.0, 2.0]))
+    Array([-4.,  0.], dtype=float64)
+    """
+
+    lower: Any
+    upper: Any
+
+    def contains(self, x: Tree) -> Array:
+        x = tree.as_inexact(x)
+        centre, half = self._frame(x)
+        away = jnp.maximum(jnp.abs(tree.ravel(x) - centre) - face_slack(x) * jnp.abs(centre), 0)
+        used = jnp.where(away == 0, 0, tree.divide(away, half, jnp.inf))
+        return used.sum() <= 1 + feasibility_slack(x)
+
+    def argmin_atom(self, direction: Tree) -> Picks:
+        return _UNIT.argmin_atom(self._frame(direction)[1] * tree.ravel(direction))
+
+    def expand(self, atom: Picks, like: Tree) -> Tree:
+        centre, half = self._frame(like)
+        return tree.unravel(centre + half * _UNIT.expand(atom, centre), like)
+
+    def compress(self, vertex: Tree) -> Picks:
+        centre, half = self._frame(vertex)
+        return _UNIT.compress(tree.divide(tree.ravel(vertex) - centre, half))
+
+    def scores(self, atoms: Picks, direction: Tree) -> Array:
+        costs, (centre, half) = tree.ravel(direction), self._frame(direction)
+        return tree.vdot(costs, centre) + _UNIT.scores(atoms, half * costs)
+
+    def combine(self, atoms: Picks, weights: Array, like: Tree) -> Tree:
+        centre, half = self._frame(like)
+        total = weights.sum().astype(centre.dtype)
+        return tree.unravel(total * centre + half * _UNIT.combine(atoms, weights, centre), like)
+
+    def project(self, y: Tree) -> Tree:
+        y = tree.as_inexact(y)
+        centre, half = self._frame(y)
+        offset = jnp.where(half > 0, tree.ravel(y) - centre, 0)
+        offset = lax.cond(
+            tree.divide(jnp.abs(offset), half).sum() > 1,
+            lambda: norms.signs(offset) * half * _shares(jnp.abs(offset), half),
+            lambda: offset,
+        )
+        return tree.unravel(centre + offset, y)
+
+    def _frame(self, x: Tree) -> tuple[Array, Array]:
+        lower, upper = self.bounds(x)
+        return (lower + upper) / 2, (upper - lower) / 2
+
+
+def _shares(sizes: Array, half: Array) -> Array:
+    """max(sizes · half − θ, 0) / half², with θ such that they sum to one."""
+    unit = norms.peak(half)
+    half = tree.divide(half, unit)
+    breaks = sizes * half
+    top = select.argmax(breaks)
+    # Counted down from the top break, θ keeps its digits however far away the point is.
+    depths, rates = tree.divide(breaks[top] - breaks, unit), tree.divide(1.0, half**2)
+
+    def shares(top_share: Array) -> Array:
+        above = top_share * half[top] ** 2 - depths
+        return jnp.where(above > 0, above * rates, 0)
+
+    one = jnp.ones_like(unit)
+    found = shares(increasing_root(lambda share: shares(share).sum() - 1, 0 * one, one))
+    return tree.divide(found, found.sum())

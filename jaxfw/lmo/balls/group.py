@@ -1,0 +1,62 @@
+"""The ball of the group lasso."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw._kernels import norms, select, tree
+from jaxfw._kernels.threshold import onto_capped_simplex
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import assign, pytree
+from jaxfw.lmo.balls.norm_ball import NormBall
+from jaxfw.lmo.inputs import as_labels, derived, require_entries
+
+
+@pytree
+class GroupBall(NormBall):
+    """{Σ ‖x_g‖₂ ≤ radius}, summed over disjoint groups g of entries, real or complex.
+
+    `groups` has an integer label for each entry, shaped like the variable or flat. A vertex is
+    zero outside one group.
+
+    >>> fw.lmo.GroupBall([0, 0, 1], 5.0).argmin(jnp.array([3.0, -4.0, 4.5]))
+    Array([-3.,  4.,  0.], dtype=float64)
+    """
+
+    groups: Any
+    radius: Any = 1.0
+    count: int = derived(static=True)
+
+    def __post_init__(self) -> None:
+        groups, sizes = as_labels(self.groups, "GroupBall's groups")
+        assign(self, groups=groups, count=len(sizes))
+        super().__post_init__()
+
+    def validate(self, x: Tree) -> None:
+        require_entries(x, len(self.groups), "GroupBall", "labels in groups", real=False)
+
+    def norm(self, vector: Array) -> Array:
+        return self._lengths(vector).sum()
+
+    def argmin_atom(self, direction: Tree) -> Array:
+        costs = tree.ravel(direction)
+        best = jnp.where(self.groups == select.argmax(self._lengths(costs)), -costs, 0)
+        return norms.over(best, norms.euclidean(best))
+
+    def expand(self, atom: Array, like: Tree) -> Tree:
+        return self.scaled(atom, like)
+
+    def nearest_on_sphere(self, vector: Array, radius: Array) -> Array:
+        lengths = self._lengths(vector)
+        shrunk = onto_capped_simplex(
+            lengths - jax.lax.stop_gradient(lengths.max()), radius, 2 * radius
+        )
+        return norms.times(norms.over(vector, lengths[self.groups]), shrunk[self.groups])
+
+    def _lengths(self, vector: Array) -> Array:
+        size = norms.peak(vector)
+        unit = norms.over(vector, size)
+        squares = jax.ops.segment_sum(jnp.real(jnp.conj(unit) * unit), self.groups, self.count)
+        return size * norms.power(squares, 0.5)
