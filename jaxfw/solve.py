@@ -12,6 +12,7 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.active_set import ActiveSet
 from jaxfw.history import DEFAULT_LENGTH
+from jaxfw.implicit import differentiable
 from jaxfw.lmo.base import as_oracle
 from jaxfw.loop import Loop
 from jaxfw.methods import Method
@@ -150,7 +151,7 @@ class Solver:
 def _solve(loop: Loop, start: Any) -> Solution:
     seed = _as_seed(start, loop.problem.lmo)
     loop = _with_method(loop, seed.x)
-    return Solution.of(loop, loop.run(loop.begin(seed)))
+    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.begin(s)), loop, seed))
 
 
 @_pytree.jit
@@ -168,7 +169,7 @@ def _step(loop: Loop, state: State) -> State:
 @_pytree.jit
 def _run(loop: Loop, state: State) -> Solution:
     loop = _with_method(loop, state.x)
-    return Solution.of(loop, loop.run(loop.reopen(state)))
+    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.reopen(s)), loop, state))
 
 
 def _with_method(loop: Loop, x: Tree) -> Loop:

@@ -1,0 +1,131 @@
+"""A problem as the derivative rule sees it: closures on one vector of real numbers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import matrices, tree
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import pytree, replace, static
+from jaxfw.implicit.closures import Closure
+from jaxfw.lmo.abilities import Projection, supports
+from jaxfw.lmo.base import CompactOracle, HasRadius, name_of
+from jaxfw.lmo.product import Product
+from jaxfw.objective import HostObjective
+from jaxfw.problem import Problem
+from jaxfw.state import State
+
+
+@pytree
+class Block:
+    """One factor of the region. It owns the next `size` entries of the vector."""
+
+    oracle: Closure
+    """`project` if the region has it, else `argmin`."""
+    radius: Any
+    """None unless the region's only number scales it."""
+    unit_vertex: Closure | None
+    """The latest vertex at radius one, if there is a radius."""
+    projects: bool = static()
+    size: int = static()
+    name: str = static()
+
+
+@pytree
+class Model:
+    value: Closure
+    gradient: Closure
+    vertex: Closure
+    blocks: list[Block]
+    tolerance: Array
+    on_host: bool = static()
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, hoist: bool) -> "Model":
+        """Nothing is traced here unless tracers that the functions close over must be hoisted."""
+        like = _shapes(state.x)
+
+        def closure(function: Any, first: Any, like: Tree, arity: int = 1) -> Closure:
+            def on_vectors(first: Any, *vectors: Array) -> Array:
+                result = function(first, *(from_vector(vector, like) for vector in vectors))
+                return as_vector(result).astype(dtype)
+
+            result = Closure.of(on_vectors, first)
+            vector = jax.ShapeDtypeStruct((tree.dimension(like),), dtype)
+            return result.hoisted(*[vector] * arity) if hoist else result
+
+        def vertex(lmo: Any, atom: Tree, like: Tree) -> Closure:
+            def expand(pair: tuple) -> Tree:
+                return pair[0].expand(pair[1], tree.zeros_like(like))
+
+            return closure(expand, (lmo, atom), like, arity=0)
+
+        def blocks(lmo: Any, atom: Tree, like: Tree) -> Iterator[Block]:
+            if isinstance(lmo, Product):
+                for factor in zip(lmo.parts, atom, lmo.split(like), strict=True):
+                    yield from blocks(*factor)
+                return
+            projects, scales = supports(lmo, Projection), _only_scales(lmo)
+            yield Block(
+                closure(_project if projects else _argmin, lmo, like),
+                lmo.radius if scales else None,
+                vertex(replace(lmo, radius=1.0), atom, like) if scales else None,
+                projects,
+                tree.dimension(like),
+                name_of(lmo),
+            )
+
+        dtype = matrices.working_dtype(state.value)
+        objective = replace(problem.objective, domain=None)
+        return cls(
+            closure(lambda f, x: f.value(x), objective, like),
+            closure(lambda f, x: f.value_and_grad(x)[1], objective, like),
+            vertex(problem.lmo, state.atom, like),
+            list(blocks(problem.lmo, state.atom, like)),
+            lax.stop_gradient(problem.tolerance(state)),
+            isinstance(objective.fun, HostObjective),
+        )
+
+    def split(self, vector: Array) -> list[Array]:
+        return list(lax.split(vector, [block.size for block in self.blocks]))
+
+
+def as_vector(x: Tree) -> Array:
+    """All real degrees of freedom, in at least single precision."""
+    pieces = [
+        jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
+        for leaf in jax.tree.leaves(x)
+    ]
+    return matrices.widen(tree.ravel(pieces))
+
+
+def from_vector(vector: Array, like: Tree) -> Tree:
+    def shaped(piece: Array, leaf: Any) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            piece = lax.complex(*piece.reshape(2, -1))
+        return piece.reshape(leaf.shape).astype(leaf.dtype)
+
+    leaves = jax.tree.leaves(like)
+    pieces = lax.split(vector, [tree.dimension(leaf) for leaf in leaves])
+    return tree.structure(like).unflatten(map(shaped, pieces, leaves))
+
+
+def _shapes(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+
+
+def _project(lmo: Any, y: Tree) -> Tree:
+    return lmo.project(y)
+
+
+def _argmin(lmo: Any, direction: Tree) -> Tree:
+    return tree.cast(lmo.argmin(direction), direction)
+
+
+def _only_scales(lmo: Any) -> bool:
+    if not (isinstance(lmo, HasRadius) and isinstance(lmo, CompactOracle)):
+        return False
+    return [leaf is lmo.radius for leaf in jax.tree.leaves(lmo)] == [True]
