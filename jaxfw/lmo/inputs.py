@@ -19,7 +19,10 @@ def as_integers(value: Any, name: str) -> np.ndarray:
         raise TypeError(
             f"{name} cannot be traced. Create the oracle outside jax.jit, and pass it in."
         )
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be one array, with rows of equal length.") from None
     if array.dtype.kind not in "biuf" or not np.all(
         (abs(array) < 2**31) & (array == array.round())
     ):
@@ -27,14 +30,13 @@ def as_integers(value: Any, name: str) -> np.ndarray:
     return array.astype(np.int32)
 
 
-def as_labels(labels: Tree, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Any integer labels as one vector that counts from 0, and how often each occurs."""
+def as_labels(labels: Tree, name: str) -> np.ndarray:
+    """Any integer labels as one vector that counts from 0."""
     leaves = jax.tree.leaves(labels, is_leaf=tree.is_number_list)
     flat = [as_integers(leaf, name).ravel() for leaf in leaves]
     if not sum(map(len, flat)):
         raise ValueError(f"{name} are empty. Give one label for each entry of the variable.")
-    _, numbers, counts = np.unique(np.concatenate(flat), return_inverse=True, return_counts=True)
-    return numbers.astype(np.int32), counts.astype(np.int32)
+    return np.unique(np.concatenate(flat), return_inverse=True)[1].astype(np.int32)
 
 
 def as_falling_weights(weights: Any, owner: str) -> Any:

@@ -59,6 +59,7 @@ class Diamond(HasBounds, CompactOracle):
 
     def project(self, y: Tree) -> Tree:
         y = tree.as_inexact(y)
+        self.validate(y)
         centre, half = self._frame(y)
         offset = jnp.where(half > 0, tree.ravel(y) - centre, 0)
         offset = lax.cond(

@@ -92,6 +92,7 @@ class Ellipsoid(HasRadius, CompactOracle):
 
     def project(self, y: Tree) -> Tree:
         y = tree.as_inexact(y)
+        self.validate(y)
         factor, center, reach = self._frame(y)
         values, axes = (lax.stop_gradient(jnp.asarray(part, factor.dtype)) for part in self.eigen)
         offset = tree.ravel(y) - center

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxfw import _checks
 from jaxfw._kernels import tree
-from jaxfw._pytree import pytree, static
+from jaxfw._pytree import pytree, replace, static
+from jaxfw.lmo.base import face_slack, feasibility_slack
 from jaxfw.lmo.inputs import as_integers
 
 
@@ -22,6 +23,51 @@ class Sparse:
     rows: Any
     columns: Any
     shape: tuple[int, int] = static()
+
+
+class LinearSystem:
+    """The constraints as one list: low ≤ (A_ub x, A_eq x, x) ≤ high."""
+
+    A_ub: Any
+    b_ub: Any
+    A_eq: Any
+    b_eq: Any
+    bounds: Any
+    integrality: Any
+
+    def _values(self, x: Array) -> Array:
+        return jnp.concatenate([times(self.A_ub, x), times(self.A_eq, x), x])
+
+    def _limits(self, x: Array) -> tuple[Array, Array]:
+        """In the precision of the data, which may be finer than that of x."""
+        b_ub, b_eq = (np.zeros(0) if b is None else b for b in (self.b_ub, self.b_eq))
+        given = [b for b in (self.b_ub, self.b_eq) if b is not None] or [self.bounds]
+        dtype = min((jnp.asarray(b).dtype for b in given), key=lambda dtype: dtype.itemsize)
+        b_ub, b_eq, bounds = (jnp.asarray(b).astype(dtype) for b in (b_ub, b_eq, self.bounds))
+        lower, upper = jnp.broadcast_to(bounds, (x.size, 2)).T
+        low = jnp.concatenate([jnp.full_like(b_ub, -jnp.inf), b_eq, lower])
+        return low, jnp.concatenate([b_ub, b_eq, upper])
+
+    def _room(self, x: Array) -> tuple[Array, Array]:
+        values, (low, high) = self._values(x), self._limits(x)
+        return values - low.astype(x.dtype), high.astype(x.dtype) - values
+
+    def _sizes(self, x: Array) -> Array:
+        """The sum of the magnitudes that make up each value."""
+        A_ub, A_eq = jax.tree.map(abs, (self.A_ub, self.A_eq))
+        return replace(self, A_ub=A_ub, A_eq=A_eq)._values(jnp.abs(x))
+
+    def _slack(self, x: Array) -> Array:
+        return self._sizes(feasibility_slack(x) * jnp.abs(x) + face_slack(x) * jnp.abs(x).max())
+
+    def _widths(self) -> dict[str, int]:
+        """The number of variables, by each argument that tells."""
+        matrices = {"A_ub": self.A_ub, "A_eq": self.A_eq}
+        vectors = {"bounds": self.bounds, "integrality": self.integrality}
+        widths = {name: A.shape[1] for name, A in matrices.items() if A is not None}
+        return widths | {
+            name: len(v) for name, v in vectors.items() if v is not None and len(v) > 1
+        }
 
 
 def times(matrix: Any, vector: Array) -> Array:

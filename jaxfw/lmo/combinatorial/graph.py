@@ -15,6 +15,7 @@ from jaxfw.lmo.inputs import as_integers, require_entries
 from jaxfw.status import Status, flag
 
 NO_ANSWER = -1
+_SPARE_NODES = 2**20
 
 
 class EdgePolytope(CompactOracle):
@@ -33,6 +34,11 @@ class EdgePolytope(CompactOracle):
             raise ValueError(
                 f"{name} must have shape (m, 2) with m >= 1, and number the nodes from 0; "
                 f"got {self.edges!r}."
+            )
+        if edges.max() > edges.size + _SPARE_NODES:
+            raise ValueError(
+                f"{name} name node {edges.max()}, and every lower number takes memory. Number the "
+                "nodes without gaps: np.unique(edges, return_inverse=True)[1]."
             )
         assign(self, edges=edges, nodes=int(edges.max()) + 1)
 

@@ -97,7 +97,7 @@ class Model:
             return Result(vertex + 0.0, Status.RUNNING, 0.0, prices, self._corner())
         info = self.highs.getInfo()
         error = cost_unit * max(info.objective_function_value - info.mip_dual_bound, 0)
-        return nothing._replace(vertex=vertex + 0.0, status=Status.RUNNING, error=error)
+        return Result(vertex + 0.0, Status.RUNNING, error, 0 * sizes, self.columns)
 
     def _set_bounds(self, bounds: np.ndarray, tolerance: float) -> None:
         for option in ("primal_feasibility_tolerance", "mip_feasibility_tolerance"):
@@ -112,11 +112,8 @@ class Model:
         outcomes = self.highspy.HighsModelStatus
         self.highs.changeColsCost(len(costs), self.columns, costs)
         self.highs.run()
-        if self.highs.getModelStatus() in (
-            outcomes.kUnknown,
-            outcomes.kSolveError,
-            outcomes.kNotset,
-        ):
+        troubles = outcomes.kUnknown, outcomes.kSolveError, outcomes.kNotset
+        if self.highs.getModelStatus() in troubles:
             self.highs.clearSolver()  # the old basis may be to blame
             self.highs.run()
         outcome = self.highs.getModelStatus()

@@ -27,12 +27,10 @@ def cheapest_matching(costs: np.ndarray, edges: np.ndarray, perfect: np.ndarray)
         raise ValueError("a cost is infinite or NaN")
     _, exponent = np.frexp(np.abs(costs).max())
     gains = np.rint(np.ldexp(-costs.astype(float), _WEIGHT_BITS - exponent))
+    order = np.argsort(gains, kind="stable")
+    order = order[((edges[:, 0] != edges[:, 1]) & (perfect | (gains > 0)))[order]]
     # Of parallel edges, the best comes last and stays.
-    best = {
-        (min(edges[i]), max(edges[i])): i
-        for i in np.argsort(gains, kind="stable").tolist()
-        if edges[i, 0] != edges[i, 1] and (perfect or gains[i] > 0)
-    }
+    best = dict(zip(map(tuple, np.sort(edges[order]).tolist()), order.tolist(), strict=True))
     offset = 2 ** (_WEIGHT_BITS + 1) if perfect else 0
     graph = rustworkx.PyGraph()
     graph.extend_from_weighted_edge_list(

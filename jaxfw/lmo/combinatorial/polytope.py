@@ -13,7 +13,7 @@ from jaxfw._host import HostFunction
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import assign, pytree, replace
-from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack, feasibility_slack
+from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack
 from jaxfw.lmo.combinatorial import constraints, highs
 from jaxfw.lmo.inputs import only_if, require_entries
 from jaxfw.status import Status
@@ -23,7 +23,7 @@ _SOLVE_CORNER = HostFunction(highs.solve_corner)
 
 
 @pytree
-class Polytope(Oracle):
+class Polytope(constraints.LinearSystem, Oracle):
     """{A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, or the convex hull of its integer points.
 
     The arguments and defaults are those of `scipy.optimize.linprog`: x ≥ 0 unless `bounds` says
@@ -56,7 +56,8 @@ class Polytope(Oracle):
         assign(self, integrality=constraints.as_integrality(self.integrality))
         if len(set(self._widths().values())) > 1:
             raise ValueError(
-                f"Polytope's arguments disagree on the number of variables: {self._widths()}."
+                f"Polytope's arguments disagree on the number of variables: {self._widths()}. "
+                "Give each variable one column, one pair of bounds and one integrality."
             )
         super().__post_init__()
 
@@ -72,6 +73,9 @@ class Polytope(Oracle):
         for leaf in jax.tree.leaves((self.A_ub, self.A_eq, self.b_eq)):
             message = "A_ub, A_eq or b_eq holds an infinity or a NaN. Give finite numbers."
             yield Requirement(abs(leaf) < np.inf, message, Status.ORACLE_FAILED)
+        if self.b_ub is not None:
+            message = "b_ub holds a NaN. Give finite numbers, or inf to lift a constraint."
+            yield Requirement(self.b_ub <= np.inf, message, Status.ORACLE_FAILED)
 
     def validate(self, x: Tree) -> None:
         width = max(self._widths().values(), default=tree.size(x))
@@ -90,6 +94,25 @@ class Polytope(Oracle):
                 )
         return f"Polytope: {_SOLVE_PROGRAM.failure}" if _SOLVE_PROGRAM.failure else None
 
+    def within(self, lower: Tree, upper: Tree) -> "Polytope":
+        """This polytope under extra bounds, which may be traced: a node of branch and bound.
+
+        Each bound is a number, or shaped like the variable. Both polytopes use one HiGHS model.
+
+        >>> lmo = fw.lmo.Polytope([[2, 3]], [5], integrality=1)
+        >>> lmo.within(0, [1, 4]).argmin(jnp.array([-2.0, -1.0]))
+        Array([1., 1.], dtype=float64)
+        """
+        low, high = jnp.asarray(self.bounds).T
+        lower, upper = (tree.ravel(tree.as_inexact(b)).astype(low.dtype) for b in (lower, upper))
+        if len({len(lower), len(upper), *self._widths().values()} - {1}) > 1:
+            raise ValueError(
+                f"Polytope.within got {len(lower)} lower and {len(upper)} upper bounds. "
+                "Give one number, or one for each variable."
+            )
+        sides = jnp.broadcast_arrays(jnp.maximum(low, lower), jnp.minimum(high, upper))
+        return replace(self, bounds=jnp.stack(sides, -1))
+
     # Vertices
 
     def argmin(self, direction: Tree) -> Tree:
@@ -101,35 +124,15 @@ class Polytope(Oracle):
         if self.continuous:
             return tree.unravel(self._moving(found.vertex, found.corner), direction)
         # With the integers held fixed, what is left is a linear program.
-        integer, bounds = jnp.broadcast_to(self.integrality, costs.shape), jnp.asarray(self.bounds)
-        bounds = jnp.where(integer[:, None], found.vertex[:, None].astype(bounds.dtype), bounds)
-        rest = replace(
-            self, bounds=jnp.nan_to_num(bounds, posinf=np.inf, neginf=-np.inf), integrality=None
-        )
-        failed = found.status != Status.RUNNING.value
-        return tree.unravel(
-            jnp.where(integer | failed, found.vertex, rest.argmin(costs)), direction
-        )
+        integer = jnp.broadcast_to(self.integrality, costs.shape)
+        fixed = (jnp.where(integer, jnp.nan_to_num(found.vertex), far) for far in (-np.inf, np.inf))
+        rest = replace(self.within(*fixed), integrality=None).argmin(costs)
+        settled = integer | jnp.isnan(rest) | (found.status != Status.RUNNING.value)
+        return tree.unravel(jnp.where(settled, found.vertex, rest), direction)
 
     def argmin_atom(self, direction: Tree) -> Tree:
         costs = tree.ravel(direction)
         return tree.unravel(self._solve(costs, *self._limits(costs)).vertex, direction)
-
-    def argmin_within(self, direction: Tree, lower: Tree, upper: Tree) -> tuple[Tree, Array]:
-        """The minimiser under extra bounds on the variable, which may be traced, and a status.
-
-        Each bound is a number, or shaped like the variable. The status is `RUNNING` if there is a
-        vertex; if it is `INFEASIBLE` or `ORACLE_FAILED`, the vertex is NaN.
-        """
-        direction = tree.as_inexact(direction)
-        self.validate(direction)
-        costs = tree.ravel(direction)
-        low, high = self._limits(costs)
-        lower, upper = (tree.ravel(tree.as_inexact(b)).astype(low.dtype) for b in (lower, upper))
-        found = self._solve(
-            costs, low.at[-costs.size :].max(lower), high.at[-costs.size :].min(upper)
-        )
-        return tree.unravel(found.vertex, direction), found.status
 
     def search(self, direction: Tree, memory: Tree, x: Tree, enough: Array) -> Answer:
         costs = tree.ravel(direction)
@@ -140,6 +143,7 @@ class Polytope(Oracle):
     def dual_prices(self, direction: Tree) -> dict[str, Tree]:
         """Prices of `b_ub` and `b_eq` where given, and of `lower` and `upper`, as in `linprog`."""
         direction = tree.as_inexact(direction)
+        self.validate(direction)
         costs = tree.ravel(direction)
         rows, reduced = jnp.split(self._solve(costs, *self._limits(costs)).prices, [-costs.size])
         count = 0 if self.b_ub is None else len(self.b_ub)
@@ -160,11 +164,8 @@ class Polytope(Oracle):
     def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
         direction, x = tree.as_inexact((direction, x))
         point = tree.ravel(x)
-        (below, above), slack, (low, high) = (
-            self._room(point),
-            self._slack(point),
-            self._limits(point),
-        )
+        (below, above), (low, high) = self._room(point), self._limits(point)
+        slack = self._slack(point)
         at_low, at_high = below <= slack, (above <= slack) & (below > slack)
         found = self._solve(
             tree.ravel(direction), jnp.where(at_high, high, low), jnp.where(at_low, low, high)
@@ -189,34 +190,7 @@ class Polytope(Oracle):
         point = jnp.where(point <= low + slack, low, jnp.where(point >= high - slack, high, point))
         return tree.unravel(point, x)
 
-    # The constraints as one list: low ≤ (A_ub x, A_eq x, x) ≤ high.
-
-    def _values(self, x: Array) -> Array:
-        return jnp.concatenate(
-            [constraints.times(self.A_ub, x), constraints.times(self.A_eq, x), x]
-        )
-
-    def _limits(self, x: Array) -> tuple[Array, Array]:
-        """In the precision of the data, which may be finer than that of x."""
-        b_ub, b_eq = (np.zeros(0) if b is None else b for b in (self.b_ub, self.b_eq))
-        given = [b for b in (self.b_ub, self.b_eq) if b is not None] or [self.bounds]
-        dtype = min((jnp.asarray(b).dtype for b in given), key=lambda dtype: dtype.itemsize)
-        b_ub, b_eq, bounds = (jnp.asarray(b).astype(dtype) for b in (b_ub, b_eq, self.bounds))
-        lower, upper = jnp.broadcast_to(bounds, (x.size, 2)).T
-        low = jnp.concatenate([jnp.full_like(b_ub, -jnp.inf), b_eq, lower])
-        return low, jnp.concatenate([b_ub, b_eq, upper])
-
-    def _room(self, x: Array) -> tuple[Array, Array]:
-        values, (low, high) = self._values(x), self._limits(x)
-        return values - low.astype(x.dtype), high.astype(x.dtype) - values
-
-    def _sizes(self, x: Array) -> Array:
-        """The sum of the magnitudes that make up each value."""
-        A_ub, A_eq = jax.tree.map(abs, (self.A_ub, self.A_eq))
-        return replace(self, A_ub=A_ub, A_eq=A_eq)._values(jnp.abs(x))
-
-    def _slack(self, x: Array) -> Array:
-        return self._sizes(feasibility_slack(x) * jnp.abs(x) + face_slack(x) * jnp.abs(x).max())
+    # The host
 
     def _moving(self, vertex: Array, corner: Array) -> Array:
         """The vertex, with the derivative that keeps the n constraints of its corner tight."""
@@ -224,15 +198,6 @@ class Polytope(Oracle):
         bound = jnp.where(below <= above, low, high).astype(vertex.dtype)
         room = jnp.where(jnp.isfinite(bound), bound - self._values(vertex), 0)
         return _restore(vertex, room[corner], lax.stop_gradient(self), corner)
-
-    def _widths(self) -> dict[str, int]:
-        """The number of variables, by each argument that tells."""
-        matrices = {"A_ub": self.A_ub, "A_eq": self.A_eq}
-        vectors = {"bounds": self.bounds, "integrality": self.integrality}
-        widths = {name: A.shape[1] for name, A in matrices.items() if A is not None}
-        return widths | {
-            name: len(v) for name, v in vectors.items() if v is not None and len(v) > 1
-        }
 
     def _solve(self, costs: Array, low: Array, high: Array) -> highs.Result:
         integer = None if self.continuous else jnp.broadcast_to(self.integrality, costs.shape)

@@ -62,7 +62,8 @@ class Subspace(Oracle):
         signs = np.ones_like(orbits) if signs is None else as_integers(signs, "Subspace's signs")
         if signs.shape != orbits.shape or np.any(abs(signs) > 1):
             raise ValueError(f"Subspace's signs must be -1, 0 or 1, in the shape {orbits.shape}.")
-        labels, sizes = as_labels(orbits, "Subspace's orbits")
+        labels = as_labels(orbits, "Subspace's orbits")
+        sizes = np.maximum(np.bincount(labels, abs(signs).ravel()), 1).astype(np.int32)
         symmetry = labels.reshape(orbits.shape), signs, sizes
         return cls(lmo, *(jax.tree_util.Partial(f, *symmetry) for f in (_average, _repeat)))
 
@@ -109,6 +110,7 @@ class Subspace(Oracle):
 
 def _average(labels: Array, signs: Array, sizes: Array, x: Array) -> Array:
     x = tree.as_inexact(x)
+    _checks.require_like(x, labels, "The point given to deflate")
     sums = jnp.zeros(len(sizes), x.dtype).at[labels].add(signs.astype(x.dtype) * x)
     return sums / sizes.astype(x.dtype)
 
