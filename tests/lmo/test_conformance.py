@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import jaxfw as fw
+from jaxfw.lmo.abilities import Projection, supports
 from jaxfw.testing import check_oracle
 from tests.lmo.catalogue import ORACLES
+from tests.lmo.judges import flat
 
 every_oracle = pytest.mark.parametrize("case", ORACLES.values(), ids=ORACLES)
 
@@ -26,6 +28,26 @@ def test_contract(case):
 def test_contract_in_single_precision(case):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         check_oracle(case.oracle, single_precision(case.like), minimum=case.minimum, seed=1)
+
+
+@pytest.mark.slow
+@every_oracle
+def test_makes_no_nan_at_zero(case):
+    with jax.debug_nans():
+        vertex = case.oracle.argmin(case.like)
+    assert np.isfinite(flat(vertex)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, case in ORACLES.items() if not case.on_host])
+def test_lowers_for_accelerators(name):
+    oracle, like = ORACLES[name].oracle, single_precision(ORACLES[name].like)
+    calls = [oracle.argmin, oracle.project] if supports(oracle, Projection) else [oracle.argmin]
+    with jax.enable_x64(False):
+        lowered = jax.export.export(
+            jax.jit(lambda g: [call(g) for call in calls]), platforms=["cuda", "tpu"]
+        )(like)
+    assert "callback" not in lowered.mlir_module()
 
 
 @every_oracle

@@ -167,6 +167,16 @@ def test_a_solve_names_why_there_is_no_vertex(A, b, integrality, status, cause):
         solution.check()
 
 
+def test_endless_branching_is_cut_short(monkeypatch):
+    """An infinite prism that passes between the integer points."""
+    monkeypatch.setattr(highs, "_MAX_NODES_WITHOUT_BOUNDS", 200)
+    triangle = np.array([[-5, -2], [3, -7], [2, 9]])
+    A, b = triangle @ [[1, 0, -1], [0, 1, -1]], triangle.mean(1) + 0.9
+    lmo = Polytope(A, b, bounds=(None, None), integrality=1)
+    assert search(lmo, np.zeros(3)).status == fw.Status.ORACLE_FAILED
+    assert "node limit" in lmo.explain_failure()
+
+
 def test_one_empty_polytope_leaves_its_batch_alone():
     def solve(total):
         lmo = Polytope(A_eq=np.ones((1, 3)), b_eq=total)

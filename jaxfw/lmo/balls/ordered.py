@@ -47,7 +47,7 @@ class _RankedBall(NormBall):
 
         def shrunk(price: Array) -> Array:
             fit = sizes - isotonic.onto_permutahedron(sizes, price * weights)
-            return jnp.where(fit > 0, fit, 0)
+            return jnp.where(fit >= 0, fit, 0)  # a zero entry of zero weight is free to move
 
         # At the dual norm of y nothing is left; in minus the price, the norm is convex and rising.
         dual_norm = jnp.max(jnp.cumsum(sizes) / jnp.cumsum(weights))

@@ -21,13 +21,15 @@ from jaxfw.status import Status
 _KEPT_MODELS = 16
 # HiGHS's tolerances are absolute, so costs of this size are resolved to 1e-12 of the largest.
 _COST_SIZE = 1024.0
+# Without finite bounds on the integers, branching may never end.
+_MAX_NODES, _MAX_NODES_WITHOUT_BOUNDS = 1_000_000, 20_000
 _OPTIONS = {
     "output_flag": False,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
-    "mip_max_nodes": 1_000_000,
+    "mip_heuristic_run_feasibility_jump": False,  # half the time of a small problem
     "simplex_iteration_limit": 100_000_000,
 }
 
@@ -102,6 +104,10 @@ class Model:
     def _set_bounds(self, bounds: np.ndarray, tolerance: float) -> None:
         for option in ("primal_feasibility_tolerance", "mip_feasibility_tolerance"):
             self.highs.setOptionValue(option, tolerance)
+        if self.integer is not None:
+            boxed = np.isfinite(bounds[:, self.m :][:, self.integer]).all()
+            limit = _MAX_NODES if boxed else _MAX_NODES_WITHOUT_BOUNDS
+            self.highs.setOptionValue("mip_max_nodes", limit)
         self.highs.changeColsBounds(len(self.columns), self.columns, *bounds[:, self.m :])
         for row in np.flatnonzero((bounds[:, : self.m] != self.row_bounds).any(0)):
             self.highs.changeRowBounds(row, *bounds[:, row])
@@ -119,6 +125,10 @@ class Model:
         outcome = self.highs.getModelStatus()
         if outcome in (outcomes.kOptimal, outcomes.kInfeasible):
             return outcome == outcomes.kOptimal
+        if outcome == outcomes.kSolutionLimit:
+            raise RuntimeError(
+                "HiGHS reached its node limit. Give the integer variables finite, tight bounds."
+            )
         if outcome not in (outcomes.kUnbounded, outcomes.kUnboundedOrInfeasible):
             raise RuntimeError(f"HiGHS gave up: {self.highs.modelStatusToString(outcome)}.")
         if costs.any() and self._is_feasible(0 * costs):

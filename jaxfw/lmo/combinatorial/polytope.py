@@ -145,7 +145,8 @@ class Polytope(constraints.LinearSystem, Oracle):
         direction = tree.as_inexact(direction)
         self.validate(direction)
         costs = tree.ravel(direction)
-        rows, reduced = jnp.split(self._solve(costs, *self._limits(costs)).prices, [-costs.size])
+        found = self._solve(costs, *self._limits(costs)).prices
+        rows, reduced = found[: -costs.size], found[-costs.size :]
         count = 0 if self.b_ub is None else len(self.b_ub)
         prices = {"b_ub": rows[:count], "b_eq": rows[count:]}
         return {name: price for name, price in prices.items() if price.size} | {
