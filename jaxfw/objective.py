@@ -157,6 +157,11 @@ class Objective:
     def is_quadratic(self) -> bool:
         return isinstance(self.fun, Quadratic)
 
+    def hessian_times(self, direction: Tree) -> Tree:
+        """A · direction, for a `Quadratic`."""
+        with _tracing("fun"):
+            return self.fun.apply(direction, *self.args)
+
     def in_domain(self, x: Tree) -> Array:
         if self.domain is None:
             return jnp.array(True)

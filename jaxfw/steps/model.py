@@ -57,8 +57,7 @@ class Exact(StepRule):
                 "The step rule Exact needs an objective of type fw.Quadratic. "
                 "For any other, use fw.steps.Secant(), which is exact on quadratics too."
             )
-        product = line.objective.fun.apply(line.direction, *line.objective.args)
-        curvature = tree.vdot(line.direction, product)
+        curvature = tree.vdot(line.direction, line.objective.hessian_times(line.direction))
         return step.resized(model_step(line.slope, curvature, step.size)), state
 
 
