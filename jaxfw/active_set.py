@@ -93,8 +93,8 @@ class ActiveSet:
         """The weights that select one slot."""
         return (jnp.arange(self.capacity + 1, dtype=jnp.int32) == slot).astype(self.weights.dtype)
 
-    def admit(self, lmo: Oracle, atom: Tree, when: ArrayLike = True) -> tuple["ActiveSet", Array]:
-        """Find or make a slot for an atom. x does not move."""
+    def slot_for(self, atom: Tree) -> tuple[Array, Array]:
+        """The slot that `admit` gives an atom, and whether it holds that atom already."""
         weights = self.weights[:-1]
         equal = jax.vmap(lambda held: tree.all_true(jax.tree.map(jnp.equal, held, atom)))(
             self.atoms
@@ -103,9 +103,13 @@ class ActiveSet:
         # In order: its own slot, the next free one, the lightest.
         claim = jnp.where(weights > 0, -weights, (self.capacity - turn).astype(weights.dtype))
         slot = select.argmax(jnp.where(equal, 2 * self.capacity * (1 + weights), claim))
-        new = ~equal[slot] & when
+        return slot, equal[slot]
 
-        evicted, held = jnp.where(new, weights[slot], 0), tree.take(self.atoms, slot)
+    def admit(self, lmo: Oracle, atom: Tree, when: ArrayLike = True) -> tuple["ActiveSet", Array]:
+        """Find or make a slot for an atom. x does not move."""
+        slot, present = self.slot_for(atom)
+        new = ~present & when
+        evicted, held = jnp.where(new, self.weights[slot], 0), tree.take(self.atoms, slot)
         share = tree.divide(evicted, self.weights[-1] + evicted)
         anchor = tree.add_scaled(
             tree.scale(1 - share, self.anchor), share, lmo.expand(held, self.anchor)

@@ -6,14 +6,12 @@ from jax import Array
 
 from jaxfw import _checks
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import supports
+from jaxfw.lmo.abilities import InFace, supports
 from jaxfw.lmo.base import name_of
 from jaxfw.problem import Problem
 from jaxfw.state import State
 from jaxfw.steps import Exact, Secant, StepRule
 from jaxfw.steps.base import as_rule
-
-FOR_ANY_ORACLE = "FrankWolfe, Away, Pairwise, BlendedPairwise, Blended or FullyCorrective"
 
 
 class Method:
@@ -53,10 +51,17 @@ class Method:
 
 def require_ability(method: Method, lmo: Any, ability: type, what: str) -> None:
     if not supports(lmo, ability):
-        raise TypeError(
-            f"{type(method).__name__} needs an oracle with {what}, which this {name_of(lmo)} "
-            f"lacks. Use {FOR_ANY_ORACLE}, or method=None."
-        )
+        raise unserved(method, lmo, what)
+
+
+def unserved(method: Method, lmo: Any, what: str) -> TypeError:
+    """The error for an oracle that lacks something; it names the methods that need no more."""
+    in_face = ", DecompositionInvariant" if supports(lmo, InFace) else ""
+    return TypeError(
+        f"{type(method).__name__} needs an oracle with {what}, which this {name_of(lmo)} lacks. "
+        f"Use FrankWolfe, Away, Pairwise, BlendedPairwise, Blended{in_face} or FullyCorrective, "
+        "or method=None."
+    )
 
 
 def as_optional_rule(step_size: Any) -> StepRule | None:

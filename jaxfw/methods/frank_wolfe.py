@@ -18,8 +18,8 @@ from jaxfw.steps.base import choose_step
 class FrankWolfe(ActiveSetMethod):
     """x ← x − γ(x − v), where v is the oracle's vertex for the gradient.
 
-    It keeps an active set only if it is lazy or has a `capacity`. With `momentum` ρ, a number in
-    [0, 1) or a function of the step count, the oracle sees m ← ρm + (1 − ρ)∇f instead.
+    It keeps an active set only for `lazy`, `capacity`, `pivoting` or `correction`. With `momentum`
+    ρ, a number in [0, 1) or a function of the step count, the oracle sees m ← ρm + (1 − ρ)∇f.
 
     >>> method = fw.methods.FrankWolfe(step_size=fw.steps.OpenLoop())
     >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0], method=method, max_steps=2).x
@@ -34,7 +34,8 @@ class FrankWolfe(ActiveSetMethod):
             return
         if self._keeps_atoms:
             raise ValueError(
-                "FrankWolfe with momentum keeps no atoms: leave out lazy and capacity."
+                "FrankWolfe with momentum keeps no atoms: leave out lazy, capacity, pivoting and "
+                "correction."
             )
         if callable(self.momentum):
             assign(self, momentum=as_node(self.momentum))
@@ -43,7 +44,7 @@ class FrankWolfe(ActiveSetMethod):
 
     @property
     def _keeps_atoms(self) -> bool:
-        return self.lazy or self.capacity is not None
+        return bool(self.lazy or self.capacity or self.pivoting or self.correction)
 
     def init(self, problem: Problem, state: State) -> State:
         if self._keeps_atoms:
@@ -53,8 +54,12 @@ class FrankWolfe(ActiveSetMethod):
         return state.replace(active_set=None, method_state=(rule_state, average))
 
     def step(self, problem: Problem, state: State) -> State:
+        state = self.advance(problem, state)
+        return state if self.lazy or self.momentum is not None else problem.consult(state)
+
+    def advance(self, problem: Problem, state: State) -> State:
         if self._keeps_atoms:
-            return super().step(problem, state)
+            return super().advance(problem, state)
         rule_state, average = state.method_state
         if self.momentum is None:
             vertex = problem.vertex(state)
@@ -64,8 +69,7 @@ class FrankWolfe(ActiveSetMethod):
         line = problem.line(state, tree.sub(state.x, vertex), longest=1.0)
         step, rule_state = choose_step(self.rule(problem), rule_state, line)
         state = problem.move(state, line, step, StepKind.FRANK_WOLFE)
-        state = state.replace(method_state=(rule_state, average))
-        return problem.consult(state) if self.momentum is None else state
+        return state.replace(method_state=(rule_state, average))
 
     def refresh(self, problem: Problem, state: State) -> State:
         return super().refresh(problem, state) if self._keeps_atoms else state

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -71,3 +72,13 @@ class Hull(NamedTuple):
     def along(self, shift: Array, kind: StepKind) -> Move:
         """Any shift that sums to 0."""
         return Move(shift, self.combine(shift), jnp.int32(kind))
+
+
+def snap_moved(lmo: Any, point: Tree, direction: Tree) -> Tree:
+    """Put entries that a move has brought to a bound on it, or the face would never shrink."""
+    return jax.tree.map(
+        lambda rate, snapped, entry: jnp.where(rate != 0, snapped, entry),
+        direction,
+        lmo.snap(point),
+        point,
+    )

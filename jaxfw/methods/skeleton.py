@@ -5,53 +5,72 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, replace, static
+from jaxfw._pytree import pytree, replace, static
 from jaxfw.active_set import ActiveSet, default_capacity
-from jaxfw.methods.base import Method, as_optional_rule, as_optional_size, rule_for
+from jaxfw.methods.base import rule_for
+from jaxfw.methods.lazy import Lazifiable
 from jaxfw.methods.moves import Hull, Move
+from jaxfw.methods.pivoting import Basis, pivoted
+from jaxfw.methods.quadratic import Cache, exploit
 from jaxfw.problem import Problem
 from jaxfw.state import State
-from jaxfw.steps import StepRule
+from jaxfw.steps import Exact, StepRule
 from jaxfw.steps.base import choose_step
 from jaxfw.warm_start import first_active_set
+
+_GRAM_CAPACITY = 1023  # the default where every pair of slots has a product
+_LARGEST_CACHE = 4096
 
 
 class Memory(NamedTuple):
     rule: Tree
     phi: Array
     """Φ: the gap, or a lazy method's estimate of it."""
+    cache: Any = None
+    """For cached steps and corrections."""
+    basis: Any = None
+    """For pivoting."""
+
+    def without(self, changed: Array) -> "Memory":
+        """Forget the slots that now hold another point."""
+        cache, basis = (part and part.without(changed) for part in (self.cache, self.basis))
+        return self._replace(cache=cache, basis=basis)
 
 
 @pytree
-class ActiveSetMethod(Method):
+class ActiveSetMethod(Lazifiable):
     """Take a local step inside the active set if it promises Φ/κ, else a step to a new vertex.
 
-    A subclass says what its local step is. A plain method calls the oracle at every x, and Φ is
-    the gap. A lazy one first tries the local step, then every vertex that it has stored, active or
-    dropped, and only then the oracle; Φ falls when even that offers less than Φ/κ.
+    A subclass says what its local step is. The vertices that a lazy method has stored are those in
+    the slots of its active set, dropped ones included.
 
     Args:
         step_size: A rule from `fw.steps`, a schedule or a number; by default a line search.
         lazy: Avoid oracle calls. This saves nothing under `vmap`, which runs both branches.
         kappa: κ ≥ 1. Larger values favour local steps, and so sparser decompositions.
         capacity: The number of slots for atoms; by default from the dimension and a memory budget.
+        pivoting: Keep the atoms affinely independent, so that there are at most dim + 1.
+        correction: For a `fw.Quadratic`, now and then aim at the minimum over the affine hull of
+            the atoms. "lp" goes there if the weights stay nonnegative; "wolfe" goes as far as it
+            can, drops atoms and aims again.
+        caching: Let a lazy method with exact steps on a `fw.Quadratic` keep the products
+            ⟨vᵢ, Avⱼ⟩, so that a step among known atoms costs O(capacity), whatever the dimension.
     """
 
     step_size: Any = None
     lazy: bool = static(False)
     kappa: Any = 2.0
     capacity: int | None = static(None)
+    pivoting: bool = static(False)
+    correction: str | None = static(None)
+    caching: bool = static(True)
 
     def __post_init__(self) -> None:
-        assign(
-            self,
-            step_size=as_optional_rule(self.step_size),
-            kappa=_checks.as_bounded(self.kappa, "kappa", 1),
-            capacity=as_optional_size(self.capacity, "capacity"),
-        )
+        super().__post_init__()
+        if self.correction not in (None, "lp", "wolfe"):
+            raise ValueError(f'correction must be None, "lp" or "wolfe", got {self.correction!r}.')
 
     def local_move(self, hull: Hull) -> tuple[Move, Array] | None:
         """The step within the active set, and the gap that it promises."""
@@ -61,67 +80,89 @@ class ActiveSetMethod(Method):
         """The step that brings in the vertex in this slot."""
         return hull.toward(slot)
 
-    def prefers_local(self, promise: Array, phi: Array) -> Array:
-        return self._promising(promise, phi)
-
-    def lowered(self, phi: Array, gap: Array) -> Array:
-        """Φ, after the oracle has shown that no vertex offers Φ/κ."""
-        return jnp.minimum(gap, phi / 2)
-
     def rule(self, problem: Problem, move: Move | None = None) -> StepRule:
         return rule_for(self.step_size, problem)
 
-    def init(self, problem: Problem, state: State) -> State:
-        capacity = self.capacity or default_capacity(state.atom, state.x)
-        return state.replace(
-            active_set=first_active_set(
-                problem.lmo, state.x, state.atom, capacity, state.active_set
-            ),
-            method_state=Memory(self.rule(problem).init(state.value.dtype), state.gap),
-        )
+    def validate(self, problem: Problem, x: Tree) -> None:
+        if self.correction and not problem.objective.is_quadratic:
+            raise TypeError(
+                f"correction={self.correction!r} needs an objective of type fw.Quadratic. "
+                "For any other, use fw.methods.FullyCorrective()."
+            )
 
-    def step(self, problem: Problem, state: State) -> State:
-        lmo, active, memory = problem.lmo, _active(state), state.method_state
-        hull = Hull.of(active, lmo, state.x, active.scores(lmo, state.grad))
+    def init(self, problem: Problem, state: State) -> State:
+        has_cache, warm = self.correction or self._caches(problem), state.active_set
+        capacity = default_capacity(state.atom, state.x)
+        if has_cache or self.pivoting:
+            capacity = min(capacity, _GRAM_CAPACITY)
+        active = first_active_set(problem.lmo, state.x, state.atom, self.capacity or capacity, warm)
+        memory = Memory(
+            rule=self.rule(problem).init(state.value.dtype),
+            phi=state.gap,
+            cache=Cache.empty(active) if has_cache else None,
+            basis=Basis.empty(active) if self.pivoting else None,
+        )
+        state = state.replace(active_set=active, method_state=memory)
+        return _pivot(problem, state) if self.pivoting and warm is not None else state
+
+    def advance(self, problem: Problem, state: State) -> State:
+        state = self._move(problem, state)
+        if state.method_state.cache is not None:
+            state = self._move_weights(problem, state)
+        return _pivot(problem, state) if self.pivoting else state
+
+    def refresh(self, problem: Problem, state: State) -> State:
+        return resynchronised(problem, state)
+
+    def _move(self, problem: Problem, state: State) -> State:
+        lmo, before, memory = problem.lmo, _active(state), state.method_state
+        hull = Hull.of(before, lmo, state.x, before.scores(lmo, state.grad))
         local, promise = self.local_move(hull) or (None, jnp.zeros_like(state.gap))
 
         if self.lazy:
-            state, atom, phi = self._find_lazily(problem, state, hull, promise)
+            best = select.argmin(hull.scores[:-1])
+            stored, offer = tree.take(before.atoms, best), hull.level - hull.scores[best]
+            state, atom, phi = self.find_lazily(problem, state, memory.phi, promise, stored, offer)
         else:
             atom, phi = state.atom, state.gap
         stays_local = self.prefers_local(promise, phi)
 
-        active, slot = active.admit(lmo, atom, when=~stays_local)
+        active, slot = before.admit(lmo, atom, when=~stays_local)
         move = self.vertex_move(Hull.of(active, lmo, state.x, _rescored(hull, active)), slot)
         move = move if local is None else tree.where(stays_local, local, move)
 
         line = problem.line(state, move.direction, longest=active.room(move.shift).min())
         step, rule_state = choose_step(self.rule(problem, move), memory.rule, line)
         state = problem.move(state, line, step, move.kind)
-        state = state if self.lazy else problem.consult(state)
+        memory = memory.without(_overwritten(before, atom) & ~stays_local)
         return state.replace(
             active_set=active.shifted(move.shift, state.step_size),
-            method_state=Memory(rule_state, phi),
+            method_state=memory._replace(rule=rule_state, phi=phi),
         )
 
-    def refresh(self, problem: Problem, state: State) -> State:
-        return resynchronised(problem, state)
+    def _caches(self, problem: Problem) -> bool:
+        exact = isinstance(rule_for(self.step_size, problem), Exact)
+        plain = problem.objective.is_quadratic and problem.objective.domain is None
+        fits = (self.capacity or 0) <= _LARGEST_CACHE
+        return self.caching and self.lazy and exact and plain and fits
 
-    def _promising(self, promise: Array, phi: Array) -> Array:
-        return (promise > 0) & (jnp.asarray(self.kappa).astype(phi.dtype) * promise >= phi)
+    def _move_weights(self, problem: Problem, state: State) -> State:
+        memory = state.method_state
 
-    def _find_lazily(
-        self, problem: Problem, state: State, hull: Hull, promise: Array
-    ) -> tuple[State, Tree, Array]:
-        """A vertex for the case that the local step falls short, and Φ."""
-        phi = jnp.maximum(state.method_state.phi, problem.threshold(state))
-        stored = select.argmin(hull.scores[:-1])
-        in_store = self._promising(hull.level - hull.scores[stored], phi)
-        needs_oracle = ~self.prefers_local(promise, phi) & ~in_store
-        state = problem.consult_if(needs_oracle, state)
-        atom = tree.where(needs_oracle, state.atom, tree.take(hull.active.atoms, stored))
-        too_high = needs_oracle & ~self._promising(state.gap, phi)
-        return state, atom, jnp.where(too_high, self.lowered(phi, state.gap), phi)
+        def plan(hull: Hull, known: Array) -> tuple[Move, StepRule, Array]:
+            """The choice that `_move` makes, and whether it does without the oracle."""
+            local, promise = self.local_move(hull) or (None, jnp.zeros_like(memory.phi))
+            stays_local = self.prefers_local(promise, memory.phi)
+            best = select.argmin(jnp.where(known, hull.scores, jnp.inf)[:-1])
+            in_store = known[best] & self.promising(hull.level - hull.scores[best], memory.phi)
+            move = self.vertex_move(hull, best)
+            move = move if local is None else tree.where(stays_local, local, move)
+            return move, self.rule(problem, move), stays_local | in_store
+
+        state, cache = exploit(
+            problem, state, memory.cache, plan if self._caches(problem) else None, self.correction
+        )
+        return state.replace(method_state=memory._replace(cache=cache))
 
 
 def resynchronised(problem: Problem, state: State) -> State:
@@ -135,6 +176,19 @@ def resynchronised(problem: Problem, state: State) -> State:
 def _active(state: State) -> ActiveSet:
     assert state.active_set is not None
     return state.active_set
+
+
+def _pivot(problem: Problem, state: State) -> State:
+    active, basis = pivoted(_active(state), state.method_state.basis, problem.lmo)
+    # Pivoting vouches for every active slot, unless it has had to change the point there.
+    memory = state.method_state.without(active.mask & ~basis.independent)
+    return state.replace(active_set=active, method_state=memory._replace(basis=basis))
+
+
+def _overwritten(active: ActiveSet, atom: Tree) -> Array:
+    """The slots whose points change if this atom is admitted."""
+    slot, present = active.slot_for(atom)
+    return (active.unit(slot) > 0).at[-1].set(active.mask[slot]) & ~present
 
 
 def _rescored(before: Hull, active: ActiveSet) -> Array:

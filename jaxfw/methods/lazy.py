@@ -1,0 +1,68 @@
+"""Laziness: when a step that needs no oracle call is good enough."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import assign
+from jaxfw.methods.base import Method, as_optional_rule, as_optional_size
+from jaxfw.problem import Problem
+from jaxfw.state import State
+
+
+class Lazifiable(Method):
+    """A method that takes any step which promises Φ/κ (Braun, Pokutta and Zink, 2017).
+
+    A plain method calls the oracle at every x, and Φ is the gap. A lazy one first tries its local
+    step, then the vertices that it has stored, and only then the oracle; Φ falls when even that
+    offers less than Φ/κ.
+    """
+
+    step_size: Any
+    lazy: bool
+    kappa: Any
+    capacity: int | None
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            step_size=as_optional_rule(self.step_size),
+            kappa=_checks.as_bounded(self.kappa, "kappa", 1),
+            capacity=as_optional_size(self.capacity, "capacity"),
+        )
+
+    def advance(self, problem: Problem, state: State) -> State:
+        """Move once. The plain form finds the oracle's answer at x in the state."""
+        raise NotImplementedError(f"{type(self).__name__} must define advance(problem, state).")
+
+    def step(self, problem: Problem, state: State) -> State:
+        state = self.advance(problem, state)
+        return state if self.lazy else problem.consult(state)
+
+    def promising(self, promise: Array, phi: Array) -> Array:
+        return (promise > 0) & (jnp.asarray(self.kappa).astype(phi.dtype) * promise >= phi)
+
+    def prefers_local(self, promise: Array, phi: Array) -> Array:
+        return self.promising(promise, phi)
+
+    def lowered(self, phi: Array, gap: Array) -> Array:
+        """Φ, after the oracle has shown that no vertex offers Φ/κ."""
+        return jnp.minimum(gap, phi / 2)
+
+    def find_lazily(
+        self, problem: Problem, state: State, phi: Array, promise: Array, stored: Tree, offer: Array
+    ) -> tuple[State, Tree, Array]:
+        """An atom for the case that the local step's promise falls short, and the next Φ.
+
+        `stored` is the best atom at hand, and `offer` the gap of a step to it.
+        """
+        phi = jnp.maximum(phi, problem.threshold(state))
+        needs_oracle = ~self.prefers_local(promise, phi) & ~self.promising(offer, phi)
+        state = problem.consult_if(needs_oracle, state)
+        too_high = needs_oracle & ~self.promising(state.gap, phi)
+        atom = tree.where(needs_oracle, state.atom, stored)
+        return state, atom, jnp.where(too_high, self.lowered(phi, state.gap), phi)
