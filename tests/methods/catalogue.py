@@ -13,10 +13,24 @@ METHODS = {
     "Pairwise-lazy": methods.Pairwise(lazy=True),
     "BlendedPairwise": methods.BlendedPairwise(),
     "BlendedPairwise-lazy": methods.BlendedPairwise(lazy=True),
+    "BlendedPairwise-pivoting": methods.BlendedPairwise(pivoting=True),
     "Blended": methods.Blended(),
+    "DecompositionInvariant": methods.DecompositionInvariant(),
+    "DecompositionInvariant-lazy": methods.DecompositionInvariant(lazy=True),
+    "DecompositionInvariant-blended": methods.DecompositionInvariant(blended=True),
+    "DecompositionInvariant-blended-lazy": methods.DecompositionInvariant(blended=True, lazy=True),
+    "BlockCoordinate": methods.BlockCoordinate(),
     "FullyCorrective": methods.FullyCorrective(),
 }
 # fmt: on
 
 # Methods that converge only like 1/t where the optimum lies on a face.
 SUBLINEAR = {"FrankWolfe", "FrankWolfe-lazy", "FrankWolfe-momentum"}
+
+# Variants whose parts the other lines cover; they run with the slow tests.
+VARIANTS = {
+    "Away-lazy",
+    "Pairwise-lazy",
+    "DecompositionInvariant-lazy",
+    "DecompositionInvariant-blended",
+}

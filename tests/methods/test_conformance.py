@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import minimize as scipy_minimize
 
 import jaxfw as fw
-from tests.methods.catalogue import METHODS, SUBLINEAR
+from tests.methods.catalogue import METHODS, SUBLINEAR, VARIANTS
 
 N = 8
 START = np.eye(N)[0]
@@ -48,9 +48,15 @@ def scipy_optimum(A, b, *_):
     )
 
 
+def simplex(name, radius=1.0):
+    """With an axis, the same region is a product of one block."""
+    has_blocks = isinstance(METHODS[name], fw.methods.BlockCoordinate)
+    return fw.lmo.Simplex(radius, axis=0 if has_blocks else None)
+
+
 def solve(name, args, x0=START, radius=1.0, **options):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        return fw.minimize(loss, fw.lmo.Simplex(radius), x0, args, method=METHODS[name], **options)
+        return fw.minimize(loss, simplex(name, radius), x0, args, method=METHODS[name], **options)
 
 
 def assert_feasible(x, slack=1e-13):
@@ -58,7 +64,9 @@ def assert_feasible(x, slack=1e-13):
     assert abs(np.sum(np.asarray(x, float)) - 1) <= slack
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in VARIANTS)) for name in METHODS]
+)
 class TestEveryMethod:
     def test_reaches_the_optimum_of_scipy(self, name):
         args = data(0, interior=name in SUBLINEAR)
@@ -94,7 +102,7 @@ class TestEveryMethod:
         np.testing.assert_array_equal(solution.x, START)
 
     def test_a_plain_loop_stays_feasible_and_agrees(self, name):
-        solver = fw.Solver(loss, fw.lmo.Simplex(), data(3), method=METHODS[name], tol=1e-9)
+        solver = fw.Solver(loss, simplex(name), data(3), method=METHODS[name], tol=1e-9)
         first = state = solver.init(np.full(N, 1 / N))
         for _ in range(40):
             state = solver.step(state)
@@ -147,7 +155,7 @@ class TestEveryMethod:
     def test_stays_in_the_domain(self, name, domain):
         solution = fw.minimize(
             lambda x: -jnp.log(x).sum(),
-            fw.lmo.Simplex(),
+            simplex(name),
             [0.9, 0.1],
             method=METHODS[name],
             domain=domain,

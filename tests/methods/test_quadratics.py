@@ -1,0 +1,124 @@
+"""Cached products and corrections."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+import jaxfw as fw
+from jaxfw import methods
+
+N = 30
+slow = pytest.mark.slow
+
+
+def planted(seed=0, condition=1e3, dtype=np.float64):
+    """A quadratic whose minimum over the simplex is known, and lies on a face."""
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    A = basis * np.geomspace(1, 1 / condition, N) @ basis.T
+    optimum = np.r_[rng.dirichlet(np.full(20, 5)), np.zeros(N - 20)]
+    return fw.Quadratic(
+        A.astype(dtype), (0.01 * (optimum == 0) - A @ optimum).astype(dtype)
+    ), optimum
+
+
+def solve(f, method, dtype=np.float64, **options):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        return fw.minimize(
+            f, fw.lmo.Simplex(), np.eye(N, dtype=dtype)[-1], method=method, **options
+        )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        methods.BlendedPairwise,
+        *(
+            pytest.param(method, marks=slow)
+            for method in (methods.FrankWolfe, methods.Away, methods.Pairwise, methods.Blended)
+        ),
+    ],
+)
+def test_cached_steps_follow_the_plain_ones_without_gradients(method):
+    f, _ = planted()
+    cached, plain = (
+        solve(f, method(lazy=True, caching=caching), tol=1e-12, max_steps=100)
+        for caching in (True, False)
+    )
+    assert cached.steps == plain.steps == 100
+    np.testing.assert_allclose(cached.x, plain.x, atol=1e-9)
+    cached, plain = (
+        solve(f, method(lazy=True, caching=caching), tol=1e-12, max_steps=2000)
+        for caching in (True, False)
+    )
+    assert 4 * cached.state.gradient_calls / cached.steps < plain.state.gradient_calls / plain.steps
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        methods.BlendedPairwise(correction="lp"),
+        methods.BlendedPairwise(correction="wolfe", lazy=True),
+        pytest.param(methods.Away(correction="wolfe"), marks=slow),
+        pytest.param(methods.FrankWolfe(correction="wolfe"), marks=slow),
+        pytest.param(methods.Blended(correction="lp"), marks=slow),
+    ],
+    ids=lambda method: f"{type(method).__name__}-{method.correction}",
+)
+def test_corrections_finish_an_ill_conditioned_problem(method):
+    for seed in range(3):
+        f, optimum = planted(seed, condition=1e6)
+        solution = solve(f, method, tol=1e-13, max_steps=1000).check()
+        np.testing.assert_allclose(solution.x, optimum, atol=1e-7)
+
+
+@pytest.mark.parametrize(("form", "expected"), [("lp", [0.5, 0.3, 0.2]), ("wolfe", [0.6, 0.4, 0])])
+def test_an_affine_minimum_outside_the_hull(form, expected):
+    start = fw.ActiveSet.from_vertices([0.5, 0.3, 0.2], np.eye(3))
+    method = methods.BlendedPairwise(step_size=0.0, correction=form)
+
+    def after_one_step(f):
+        return fw.minimize(f, fw.lmo.Simplex(), start, method=method, max_steps=1).x
+
+    np.testing.assert_allclose(after_one_step(fw.Quadratic(1.0, [-0.8, -0.6, 0.4])), expected)
+    # A concave quadratic has no affine minimum.
+    np.testing.assert_allclose(after_one_step(fw.Quadratic(-1.0, [0.0] * 3)), [0.5, 0.3, 0.2])
+
+
+@slow
+def test_dependent_atoms_and_an_operator_with_args():
+    rng = np.random.default_rng(0)
+    root, target = rng.normal(size=(4, 10)), rng.uniform(0.3, 0.7, 10)
+    f = fw.Quadratic(lambda x, root: root.T @ (root @ x), -root.T @ root @ target)
+    method = methods.BlendedPairwise(lazy=True, correction="wolfe")
+    solution = fw.minimize(f, fw.lmo.Box(0, 1), np.zeros(10), (root,), method=method, tol=1e-10)
+    np.testing.assert_allclose(root @ solution.check().x, root @ target, atol=1e-8)
+
+
+@slow
+def test_float32_under_vmap():
+    problems = [planted(seed, condition=30, dtype=np.float32) for seed in range(3)]
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(f for f, _ in problems))
+    method = methods.BlendedPairwise(lazy=True, correction="wolfe", pivoting=True)
+    solutions = jax.vmap(lambda f: solve(f, method, np.float32))(batch).check()
+    assert solutions.x.dtype == np.float32
+    np.testing.assert_allclose(solutions.x, [optimum for _, optimum in problems], atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize(("name", "optimum"), [("DUAL1", 0.035012966), ("DUAL2", 0.033733676)])
+def test_published_optima(data_dir, name, optimum):
+    data = loadmat(data_dir / "qp" / f"{name}.mat")
+    f = fw.Quadratic(data["P"].toarray().astype(float), data["q"].ravel().astype(float))
+    method = methods.BlendedPairwise(lazy=True, correction="wolfe")
+    solution = fw.minimize(f, fw.lmo.Simplex(), np.zeros(len(f.b)), method=method, tol=1e-10)
+    assert abs(solution.check().value - optimum) < 1e-9
+
+
+def test_bad_corrections_are_refused():
+    with pytest.raises(ValueError, match='"lp" or "wolfe"'):
+        methods.Away(correction="newton")
+    with pytest.raises(TypeError, match=r"fw\.Quadratic"):
+        solve(lambda x: x @ x, methods.Away(correction="lp"))
