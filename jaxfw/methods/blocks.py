@@ -65,7 +65,7 @@ class Layout(NamedTuple):
         def unstack(stacks: list[Tree]) -> Tree:
             blocks = {}
             for indices, stacked in zip(members, stacks, strict=True):
-                leaves, structure = jax.tree.flatten(stacked)
+                leaves, structure = jax.tree.leaves(stacked), tree.structure(stacked)
                 for i, *row in zip(indices, *map(jnp.unstack, leaves), strict=True):
                     blocks[i] = structure.unflatten(row)
             return lmo.join([blocks[i] for i in range(len(blocks))])

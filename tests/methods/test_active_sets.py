@@ -26,18 +26,18 @@ def assert_decomposes(solution, atol=1e-12):
     ("method", "options"),
     [
         (methods.BlendedPairwise, {}),
-        (methods.Away, {"lazy": True}),
-        (methods.Pairwise, {"correction": "wolfe", "pivoting": True}),
+        pytest.param(methods.Away, {"lazy": True}, marks=slow),
+        pytest.param(methods.Pairwise, {"correction": "wolfe", "pivoting": True}, marks=slow),
         pytest.param(methods.FrankWolfe, {"lazy": True}, marks=slow),
         pytest.param(methods.Away, {}, marks=slow),
         pytest.param(methods.Pairwise, {}, marks=slow),
         pytest.param(methods.Pairwise, {"lazy": True}, marks=slow),
         pytest.param(methods.BlendedPairwise, {"lazy": True, "correction": "lp"}, marks=slow),
         pytest.param(methods.Blended, {}, marks=slow),
+        pytest.param(methods.Pairwise, {"capacity": 1}, marks=slow),
     ],
 )
-@pytest.mark.parametrize("capacity", [3, pytest.param(1, marks=slow)])
-def test_converges_when_the_set_is_full(method, options, capacity):
+def test_converges_when_the_set_is_full(method, options):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(40, 20))
     A, inside = root.T @ root / 40, rng.dirichlet(np.full(20, 20))
@@ -48,7 +48,7 @@ def test_converges_when_the_set_is_full(method, options, capacity):
             fw.Quadratic(A, slack - A @ optimum),
             fw.lmo.Simplex(),
             np.eye(20)[-1],
-            method=method(capacity=capacity, **options),
+            method=method(**{"capacity": 3} | options),
             tol=tol,
             max_steps=100_000,
         ).check()
@@ -71,6 +71,7 @@ def test_a_dropped_vertex_comes_back_without_the_oracle():
     assert after.oracle_calls == state.oracle_calls
 
 
+@slow
 def test_laziness_saves_oracle_calls():
     target = np.random.default_rng(0).random((8, 8)) / 4
     plain, lazy = (
@@ -112,6 +113,7 @@ def test_pivoting_holds_its_bound_at_every_step(lmo, shape, dim, dtype):
         assert not end.active_set.mask[-1]
 
 
+@slow
 def test_pivoting_thins_a_warm_start():
     corners = np.array(list(np.ndindex(2, 2, 2)), float)
     start = fw.ActiveSet.from_vertices(np.arange(1, 9) / 36, corners)

@@ -28,7 +28,7 @@ def greedy(count, gaps, key):
 
 
 @pytest.mark.parametrize(
-    "order", ["gap", greedy, *(pytest.param(o, marks=slow) for o in ("all", "random", "progress"))]
+    "order", ["gap", *(pytest.param(o, marks=slow) for o in (greedy, "all", "random", "progress"))]
 )
 def test_every_order_converges(order):
     f, optimum = planted()
@@ -37,7 +37,7 @@ def test_every_order_converges(order):
     np.testing.assert_allclose(solution.x, optimum, atol=1e-8)
 
 
-@pytest.mark.parametrize("order", ["all", "cyclic"])
+@pytest.mark.parametrize("order", ["all", pytest.param("cyclic", marks=slow)])
 def test_follows_the_textbook_iteration(order):
     f, _ = planted()
     x = START.copy()
@@ -51,6 +51,7 @@ def test_follows_the_textbook_iteration(order):
     np.testing.assert_allclose(solution.x, x, atol=1e-14)
 
 
+@slow
 def test_each_block_has_its_own_numbers_method_and_rule():
     region = lmo.Product(
         {"a": lmo.Simplex(1.0), "b": lmo.Box(0.0, 1.0), "c": lmo.Simplex(2.0), "d": lmo.L2Ball(1.0)}
@@ -97,6 +98,7 @@ def test_a_block_that_is_not_chosen_costs_no_oracle_call():
     np.testing.assert_array_equal(state.x[2], first.x[2])
 
 
+@slow
 def test_equal_blocks_are_traced_as_one():
     def traces(count):
         seen = []

@@ -111,7 +111,11 @@ def test_steps_stay_between_zero_and_the_longest(rule):
     assert [size(sign * np.array([1.0, -1.0])) for sign in (1, -1, 0)] == [1, 0, 0]
 
 
-@pytest.mark.parametrize("rule", [None, steps.Adaptive()], ids=["default", "Adaptive"])
+@pytest.mark.parametrize(
+    "rule",
+    [None, pytest.param(steps.Adaptive(), marks=pytest.mark.slow)],
+    ids=["default", "Adaptive"],
+)
 def test_a_trial_point_outside_the_domain_is_harmless(rule):
     method = methods.FrankWolfe(rule)
     solution = fw.minimize(lambda x: -jnp.log(x).sum(), SIMPLEX, [0.9, 0.1], method=method)
@@ -173,7 +177,7 @@ def test_a_warm_start_keeps_no_stale_products():
     np.testing.assert_allclose(second.check().x, target, atol=1e-8)
 
 
-@pytest.mark.parametrize("form", ["lp", "wolfe"])
+@pytest.mark.parametrize("form", [pytest.param("lp", marks=pytest.mark.slow), "wolfe"])
 def test_a_correction_needs_no_zero_gradient(form):
     method = methods.BlendedPairwise(step_size=0.0, correction=form)
     solution = fw.minimize(fw.Quadratic(2.0), SIMPLEX, on_corners(0.9, 0.1), method=method)

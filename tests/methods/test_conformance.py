@@ -101,6 +101,7 @@ class TestEveryMethod:
         assert solution.status == fw.Status.NON_FINITE
         np.testing.assert_array_equal(solution.x, START)
 
+    @pytest.mark.slow
     def test_a_plain_loop_stays_feasible_and_agrees(self, name):
         solver = fw.Solver(loss, simplex(name), data(3), method=METHODS[name], tol=1e-9)
         first = state = solver.init(np.full(N, 1 / N))

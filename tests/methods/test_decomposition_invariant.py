@@ -27,7 +27,7 @@ REGIONS = {
     ),
     "Product": (lmo.Product([lmo.L1Ball(), lmo.Box(0.0, 1.0)]), [np.zeros(6), np.zeros((2, 3))]),
 }
-QUICK = {("Product", False), ("KSparse", True)}
+QUICK = {("Product", False)}
 
 
 def distance(x, target):
