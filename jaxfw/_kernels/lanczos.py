@@ -1,9 +1,11 @@
 """The leading eigenpair of a Hermitian operator: Lanczos with thick restarts (Wu and Simon)."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -14,6 +16,8 @@ KEPT = 12  # Ritz vectors that survive a restart
 _BASIS = 32
 _MAX_RESTARTS = 250
 _MAX_PASSES = 4
+_BELOW_DIAGONAL = np.tri(_BASIS, k=-1)
+_KEPT_DIAGONAL = np.diag(np.arange(_BASIS) < KEPT)
 
 
 class Ritz(NamedTuple):
@@ -62,12 +66,14 @@ def leading(
         basis, projected, remainder = lax.fori_loop(
             first, _BASIS, lambda j, k: _extend(apply, k, j, restarts * _BASIS + j), krylov
         )
-        values, mixes = matrices.eigh(projected.T + jnp.conj(jnp.tril(projected, -1)))
+        values, mixes = matrices.eigh(
+            projected.T + jnp.conj(projected) * _BELOW_DIAGONAL.astype(basis.dtype)
+        )
         kept = tree.matmul(mixes[:, :KEPT].T, basis[:-1])
         residual = remainder * jnp.abs(mixes[-1, 0])
         converged = ~(residual > 8 * rounding * jnp.maximum(jnp.abs(values).max(), 1))
         basis = jnp.pad(jnp.concatenate([kept, basis[-1:]]), ((0, _BASIS - KEPT), (0, 0)))
-        projected = jnp.diag(jnp.pad(values[:KEPT], (0, _BASIS - KEPT))).astype(basis.dtype)
+        projected = matrices.scale_columns(jnp.asarray(_KEPT_DIAGONAL, basis.dtype), values)
         ritz = Ritz(values[0], kept.T, residual, converged, restarts + 1)
         return _Krylov(basis, projected, remainder), ritz
 
@@ -112,5 +118,6 @@ def _extend(apply: Callable[[Array], Array], krylov: _Krylov, j: Array, seed: Ar
         remove_overlap,
         (product, jnp.zeros_like(basis[:, 0]), length, length, 0),
     )
-    basis = basis.at[j + 1].set(tree.scale(tree.divide(1, remainder), product))
-    return _Krylov(basis, krylov.projected.at[j].set(overlaps[:-1]), remainder)
+    put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    basis = put(basis, tree.scale(tree.divide(1, remainder), product), j + 1)
+    return _Krylov(basis, put(krylov.projected, overlaps[:-1], j), remainder)

@@ -20,6 +20,11 @@ def adjoint(matrix: Array) -> Array:
     return jnp.conj(matrix.T)
 
 
+def adjoint_times(matrix: Array, block: Array) -> Array:
+    """matrixᴴ · block, reading the matrix in its own order."""
+    return adjoint(tree.matmul(adjoint(block), matrix))
+
+
 def hermitian_part(matrix: Array) -> Array:
     return matrix / 2 + adjoint(matrix) / 2
 
@@ -33,6 +38,37 @@ def outer_sum(left: Array, weights: Array, right: Array) -> Array:
     return tree.matmul(scale_columns(left, weights), adjoint(right))
 
 
+def with_width(x: Array, width: int) -> Array:
+    """Cut the last axis to this length, or pad it with zeros."""
+    padding = [(0, 0)] * (x.ndim - 1) + [(0, max(width - x.shape[-1], 0))]
+    return jnp.pad(x[..., :width], padding)
+
+
+def orthonormal(columns: Array) -> Array:
+    """As many orthonormal columns, whose span includes these."""
+    return jnp.linalg.qr(columns)[0]
+
+
+def orthonormal_beside(basis: Array, columns: Array) -> Array:
+    """Orthonormal columns that are orthogonal to `basis`, and with it span these.
+
+    Two narrow factorisations take less time than one of both blocks side by side.
+    """
+    # Where the columns add nothing, noise the size of rounding supplies the directions.
+    size = tree.epsilon(columns) * (tree.max_abs(columns) + jnp.finfo(columns.dtype).tiny ** 0.75)
+    columns = tree.add_scaled(columns, size, noise(columns.shape, 1, columns.dtype))
+    for _ in range(2):
+        columns = orthonormal(columns - tree.matmul(basis, tree.matmul(adjoint(basis), columns)))
+    return columns
+
+
+def vdots(*pairs: tuple[Array, Array]) -> list[Array]:
+    """Several real inner products in one pass, with no temporaries. Not for a certificate."""
+    terms = [jnp.real(jnp.conj(a) * b) for a, b in pairs]
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return lax.reduce(terms, zeros, tree.add, range(terms[0].ndim))
+
+
 def normalised(x: Array) -> tuple[Array, Array]:
     """x over its largest magnitude, and that magnitude. Zeros stand in for a non-finite x."""
     scale = tree.max_abs(x)
@@ -42,25 +78,30 @@ def normalised(x: Array) -> tuple[Array, Array]:
 
 def unit(vector: Array) -> Array:
     """The vector at length one; the first axis if it is zero."""
-    vector, _ = normalised(vector)
-    length = tree.norm(vector)
+    vector = finite(vector)
+    scale = tree.max_abs(vector)
     first = (jnp.arange(len(vector)) == 0).astype(vector.dtype)
-    return jnp.where(length > 0, vector / jnp.maximum(length, 1).astype(vector.dtype), first)
+    vector = jnp.where(
+        scale > 0, vector / jnp.where(scale > 0, scale, 1).astype(vector.dtype), first
+    )
+    return vector / tree.norm(vector).astype(vector.dtype)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of the Hermitian part, largest first."""
-    vectors, values = lax.linalg.eigh(hermitian_part(_finite(matrix)), symmetrize_input=False)
-    return values[::-1], vectors[:, ::-1]
+    # LAPACK reads by columns. Given the transpose, XLA leaves the caller's layout alone.
+    negated = adjoint(-hermitian_part(finite(matrix)))
+    vectors, values = lax.linalg.eigh(negated, symmetrize_input=False)
+    return -values, vectors
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin factors of matrix = outer_sum(left, values, right), largest first."""
-    left, values, right = jnp.linalg.svd(_finite(matrix), full_matrices=False)
-    return left, values, adjoint(right)
+    right, values, left = jnp.linalg.svd(finite(matrix).T, full_matrices=False)
+    return left.T, values, jnp.conj(right)
 
 
-def _finite(matrix: Array) -> Array:
+def finite(matrix: Array) -> Array:
     """LAPACK may never return from an infinity or a NaN."""
     return jnp.where(jnp.isfinite(matrix), matrix, 0)
 

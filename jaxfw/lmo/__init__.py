@@ -26,7 +26,14 @@ from jaxfw.lmo.custom import Custom, Host
 from jaxfw.lmo.product import Product
 from jaxfw.lmo.simplices import HyperSimplex, Simplex, UnitHyperSimplex, UnitSimplex
 from jaxfw.lmo.sparse import KSparse, L1Ball
-from jaxfw.lmo.spectral import Fantope, NuclearBall, SpectralBall, Spectraplex, UnitSpectraplex
+from jaxfw.lmo.spectral import (
+    Fantope,
+    NuclearBall,
+    SampledNuclearBall,
+    SpectralBall,
+    Spectraplex,
+    UnitSpectraplex,
+)
 
 __all__ = [
     "Answer",
@@ -54,6 +61,7 @@ __all__ = [
     "Permutahedron",
     "Polytope",
     "Product",
+    "SampledNuclearBall",
     "ShortestPath",
     "Simplex",
     "SpanningTree",

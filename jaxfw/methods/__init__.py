@@ -8,6 +8,7 @@ from jaxfw.methods.decomposition_invariant import DecompositionInvariant
 from jaxfw.methods.frank_wolfe import FrankWolfe
 from jaxfw.methods.fully_corrective import FullyCorrective
 from jaxfw.methods.pairwise import BlendedPairwise, Pairwise
+from jaxfw.methods.spectral import Spectral
 from jaxfw.problem import Problem
 
 __all__ = [
@@ -21,4 +22,5 @@ __all__ = [
     "Method",
     "Pairwise",
     "Problem",
+    "Spectral",
 ]

@@ -1,6 +1,7 @@
 """Every method. A new one joins the conformance suite by one line."""
 
 from jaxfw import methods
+from tests.methods.diagonal import SpectralOnDiagonals
 
 # fmt: off
 METHODS = {
@@ -21,6 +22,7 @@ METHODS = {
     "DecompositionInvariant-blended-lazy": methods.DecompositionInvariant(blended=True, lazy=True),
     "BlockCoordinate": methods.BlockCoordinate(),
     "FullyCorrective": methods.FullyCorrective(),
+    "Spectral": SpectralOnDiagonals(),
 }
 # fmt: on
 

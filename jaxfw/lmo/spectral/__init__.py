@@ -2,6 +2,14 @@
 
 from jaxfw.lmo.spectral.capped import Fantope, SpectralBall
 from jaxfw.lmo.spectral.nuclear import NuclearBall
+from jaxfw.lmo.spectral.sampled import SampledNuclearBall
 from jaxfw.lmo.spectral.spectraplex import Spectraplex, UnitSpectraplex
 
-__all__ = ["Fantope", "NuclearBall", "SpectralBall", "Spectraplex", "UnitSpectraplex"]
+__all__ = [
+    "Fantope",
+    "NuclearBall",
+    "SampledNuclearBall",
+    "SpectralBall",
+    "Spectraplex",
+    "UnitSpectraplex",
+]

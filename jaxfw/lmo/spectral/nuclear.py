@@ -1,5 +1,7 @@
 """The nuclear-norm ball."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jax import Array, lax
 from jaxfw._kernels import matrices, select, tree
 from jaxfw._pytree import pytree
 from jaxfw.lmo.base import feasibility_slack
+from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
 from jaxfw.lmo.spectral.region import MatrixRegion
 
@@ -19,8 +22,44 @@ class Pair(NamedTuple):
     right: Array
 
 
+class PairHull(RankOneHull):
+    """The hull of the matrices radius · uvᴴ, which needs only products with a direction."""
+
+    def sides(self, atom: Pair) -> Pair:
+        return atom
+
+    def _adjoint_times(self, direction: Array, block: Array) -> Array:
+        return matrices.adjoint_times(direction, block)
+
+    def _project_onto_span(self, columns: Array, adjoint_times: Callable[..., Array]) -> Factors:
+        """Project a matrix, known by its adjoint, onto the points with these left vectors."""
+        basis = matrices.orthonormal(columns)
+        right, values, mixes = matrices.svd(adjoint_times(basis))
+        return self._feasible(tree.matmul(basis, mixes), values, right)
+
+    def _least_score(self, matrix: Array) -> Array:
+        return -jnp.linalg.svd(matrices.finite(matrix), compute_uv=False)[0]
+
+    def _factorised_atom(self, direction: Array) -> Pair:
+        left, _, right = matrices.svd(direction)
+        return Pair(-left[:, 0], right[:, 0])
+
+    def _eigenproblem(self, direction: Array) -> Eigenproblem:
+        scale = tree.max_abs(direction)
+        shrink = functools.partial(tree.scale, tree.divide(1, scale))
+
+        def gram_times(block: Array) -> Array:
+            return shrink(self._adjoint_times(direction, shrink(self._times(direction, block))))
+
+        return Eigenproblem(
+            apply=gram_times,
+            gain=lambda value: scale * jnp.sqrt(jnp.maximum(value, 0)),
+            atom=lambda _, v: Pair(matrices.unit(-self._times(direction, v)), v),
+        )
+
+
 @pytree
-class NuclearBall(RankOneHull, MatrixRegion):
+class NuclearBall(PairHull, MatrixRegion):
     """{X : the singular values of X sum to at most radius}, for real or complex m × n matrices.
 
     A vertex is −radius · uvᴴ for the leading singular vectors of the direction, and is stored as
@@ -51,17 +90,11 @@ class NuclearBall(RankOneHull, MatrixRegion):
         right = matrices.unit(jnp.conj(vertex[select.argmax(jnp.abs(vertex).max(1))]))
         return Pair(matrices.unit(tree.matmul(vertex, right)), right)
 
-    def _sides(self, atom: Pair) -> Pair:
-        return atom
+    def project_fully(self, y: Array) -> Factors:
+        return self._feasible(*matrices.svd(y))
 
-    def _factorised_atom(self, direction: Array) -> Pair:
-        left, _, right = matrices.svd(direction)
-        return Pair(-left[:, 0], right[:, 0])
-
-    def _eigenproblem(self, direction: Array) -> Eigenproblem:
-        matrix, scale = matrices.normalised(direction)
-        return Eigenproblem(
-            apply=lambda v: tree.matmul(tree.matmul(matrix, v).T, jnp.conj(matrix)).T,
-            gain=lambda value: scale * jnp.sqrt(jnp.maximum(value, 0)),
-            atom=lambda _, v: Pair(matrices.unit(-tree.matmul(matrix, v)), v),
+    def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
+        target = x - shift
+        return self._project_onto_span(
+            self._times(target, guess), lambda basis: self._adjoint_times(target, basis)
         )

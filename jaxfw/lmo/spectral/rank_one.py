@@ -1,14 +1,16 @@
 """Hulls of rank-one matrices, whose oracle is a leading eigenvector."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import lanczos, matrices, tree
+from jaxfw._kernels.matrices import adjoint
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, CompactOracle, HasRadius
+from jaxfw.lmo.spectral.low_rank import Factors
 
 _DENSE_SIZE = 64  # up to here a factorisation is as fast as Lanczos
 _SHARE_LEFT = 0.05  # of the gap, that a search may leave unfound when it stops early
@@ -35,6 +37,8 @@ class Warm(NamedTuple):
 class RankOneHull(HasRadius, CompactOracle):
     """The search that the nuclear ball and the spectraplexes share."""
 
+    spends_all: ClassVar[bool] = False
+
     def matrix_shape(self, like: Array) -> tuple[int, ...]:
         return like.shape
 
@@ -43,6 +47,13 @@ class RankOneHull(HasRadius, CompactOracle):
 
     def _factorised_atom(self, direction: Array) -> Tree:
         raise NotImplementedError
+
+    def _least_score(self, matrix: Array) -> Array:
+        """The minimum of a small direction at radius one."""
+        raise NotImplementedError
+
+    def _times(self, direction: Array, block: Array) -> Array:
+        return tree.matmul(direction, block)
 
     def argmin_atom(self, direction: Array) -> Tree:
         enough = jnp.array(jnp.inf, tree.real_dtype(direction))
@@ -79,33 +90,55 @@ class RankOneHull(HasRadius, CompactOracle):
             return (shows_enough(ritz) | stuck) & (error(ritz) <= _SHARE_LEFT * gap(ritz))
 
         ritz = lanczos.leading(problem.apply, *memory, suffices)
+        vectors = matrices.with_width(matrices.finite(ritz.vectors), memory.vectors.shape[1])
         return Answer(
             problem.atom(ritz.value, matrices.unit(ritz.vectors[:, 0])),
-            Warm(ritz.vectors, memory.searches + 1),
+            Warm(vectors, memory.searches + 1),
             exact=ritz.converged | ~shows_enough(ritz),
             error=error(ritz).astype(real),
         )
 
     def expand(self, atom: Tree, like: Array) -> Array:
-        left, right = self._sides(atom)
+        left, right = self.sides(atom)
         vertex = tree.scale(self.radius_for(left), left)[:, None] * jnp.conj(right)[None, :]
         return vertex.astype(like.dtype)
 
     def scores(self, atoms: Tree, direction: Array) -> Array:
-        left, right = self._sides(atoms)
-        products = tree.matmul(jnp.conj(left), matrices.widen(direction)) * right
-        scores = self.radius_for(left) * jnp.real(products).sum(1)
+        left, right = self.sides(atoms)
+        products = jnp.conj(left.T) * self._times(matrices.widen(direction), right.T)
+        scores = self.radius_for(left) * jnp.real(products).sum(0)
         return scores.astype(tree.real_dtype(direction))
 
     def combine(self, atoms: Tree, weights: Array, like: Array) -> Array:
-        left, right = self._sides(atoms)
+        left, right = self.sides(atoms)
         weights = self.radius_for(left) * weights.astype(tree.real_dtype(left))
-        return matrices.outer_sum(left.T, weights, right.T).astype(like.dtype)
+        return self.assemble(Factors(left.T, weights, right.T), like)
+
+    def assemble(self, factors: Factors, like: Array) -> Array:
+        return matrices.outer_sum(*factors).astype(like.dtype)
+
+    def least_within(self, direction: Array, factors: Factors) -> Array:
+        core = tree.matmul(adjoint(factors.left), self._times(direction, factors.right))
+        return self.radius_for(core) * self._least_score(core)
+
+    def remember(self, memory: Warm | None, factors: Factors) -> Warm | None:
+        return memory and memory._replace(vectors=factors.resized(lanczos.KEPT).right)
+
+    def _feasible(self, left: Array, values: Array, right: Array) -> Factors:
+        """The nearest point of the region with these vectors."""
+        radius, lead = self.radius_for(values), values[0]
+        # The values are in order, so the shift that spends the radius is the largest partial one.
+        # Measured from the first, large values cannot swamp the radius.
+        counts = jnp.arange(1, len(values) + 1, dtype=values.dtype)
+        sums = tree.matmul(jnp.tri(len(values), dtype=values.dtype), values - lead)
+        shared = values - lead - jnp.max((sums - radius) / counts)
+        values = shared if self.spends_all else jnp.minimum(shared, values)
+        return Factors(left, jnp.maximum(values, 0), right)
 
     def limits(self, x: Array) -> tuple[Array, Array]:
         # The total implies a cap, which must not pass for a second constraint.
         return self.radius_for(x), 2 * self.radius_for(x)
 
-    def _sides(self, atom: Tree) -> tuple[Array, Array]:
+    def sides(self, atom: Tree) -> tuple[Array, Array]:
         """u and v of the vertex radius · uvᴴ."""
         raise NotImplementedError

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._kernels import matrices, select, tree
+from jaxfw._kernels.matrices import adjoint
 from jaxfw._pytree import pytree
+from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
 from jaxfw.lmo.spectral.region import MatrixRegion
 
@@ -24,21 +26,42 @@ class _Semidefinite(RankOneHull, MatrixRegion):
         diagonal = jnp.real(jnp.diagonal(vertex))
         return self._atom(diagonal.max(), matrices.unit(vertex[:, select.argmax(diagonal)]))
 
-    def _sides(self, atom: Array) -> tuple[Array, Array]:
+    def project_fully(self, y: Array) -> Factors:
+        values, vectors = matrices.eigh(y)
+        return self._feasible(vectors, values, vectors)
+
+    def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
+        # Products alone would favour large negative eigenvalues, so `guess` stays in the basis.
+        target, known = matrices.hermitian_part(x - shift), matrices.orthonormal(guess)
+        product = tree.matmul(target, known)
+        new = matrices.orthonormal_beside(known, product)
+        basis, products = jnp.hstack([known, new]), jnp.hstack([product, tree.matmul(target, new)])
+        values, mixes = matrices.eigh(tree.matmul(adjoint(basis), products))
+        vectors = tree.matmul(basis, mixes[:, : guess.shape[1]])
+        return self._feasible(vectors, values[: guess.shape[1]], vectors)
+
+    def sides(self, atom: Array) -> tuple[Array, Array]:
         return atom, atom
 
     def _atom(self, gain: Array, vector: Array) -> Array:
         return vector if self.spends_all else jnp.where(gain > 0, vector, 0)
+
+    def _least_score(self, matrix: Array) -> Array:
+        return -self._gain(matrices.eigh(-matrix)[0][0])
+
+    def _gain(self, value: Array) -> Array:
+        return value if self.spends_all else jnp.maximum(value, 0)
 
     def _factorised_atom(self, direction: Array) -> Array:
         values, vectors = matrices.eigh(-direction)
         return self._atom(values[0], vectors[:, 0])
 
     def _eigenproblem(self, direction: Array) -> Eigenproblem:
-        matrix, scale = matrices.normalised(-matrices.hermitian_part(direction))
+        matrix = matrices.hermitian_part(direction)
+        scale = tree.max_abs(matrix)
         return Eigenproblem(
-            apply=lambda v: tree.matmul(matrix, v),
-            gain=lambda value: scale * (value if self.spends_all else jnp.maximum(value, 0)),
+            apply=lambda v: tree.scale(tree.divide(-1, scale), tree.matmul(matrix, v)),
+            gain=lambda value: scale * self._gain(value),
             atom=self._atom,
         )
 

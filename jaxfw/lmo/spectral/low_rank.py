@@ -1,0 +1,89 @@
+"""Factored matrices, and the ability of an oracle to step among them."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw._kernels import matrices, tree
+from jaxfw._kernels.matrices import adjoint, scale_columns
+from jaxfw._kernels.tree import Tree
+
+
+class Factors(NamedTuple):
+    """The matrix left · diag(values) · rightᴴ, with values in falling order.
+
+    `left` (m, k) and `right` (n, k) have orthonormal columns, or zero columns as padding.
+    """
+
+    left: Array
+    values: Array
+    right: Array
+
+    @classmethod
+    def of_sum(cls, left: Array, weights: Array, right: Array) -> "Factors":
+        """The singular value decomposition of Σ wᵢ lᵢ rᵢᴴ over any columns."""
+        (left, left_mix), (right, right_mix) = jnp.linalg.qr(left), jnp.linalg.qr(right)
+        u, values, v = matrices.svd(matrices.outer_sum(left_mix, weights, right_mix))
+        values = jnp.where(values > len(values) * tree.epsilon(values) * values[0], values, 0)
+        return cls(tree.matmul(left, u), values, tree.matmul(right, v))
+
+    @property
+    def rank(self) -> Array:
+        return (self.values > 0).sum(dtype=jnp.int32)
+
+    def resized(self, width: int) -> "Factors":
+        """The leading columns, or all of them and padding."""
+        return Factors(*(matrices.with_width(part, width) for part in self))
+
+    def times(self, block: Array) -> Array:
+        scaled = scale_columns(self.left, self.values)
+        return tree.matmul(scaled, tree.matmul(adjoint(self.right), block))
+
+    def adjoint_times(self, block: Array) -> Array:
+        return Factors(self.right, self.values, self.left).times(block)
+
+    def squared_distance(self, other: "Factors") -> Array:
+        """Split along our right vectors, so that close matrices lose no digits."""
+        overlap = tree.matmul(adjoint(self.right), other.right)
+        along = scale_columns(self.left, self.values)
+        along -= matrices.outer_sum(other.left, other.values, overlap)
+        across = scale_columns(other.right - tree.matmul(self.right, overlap), other.values)
+        return tree.vdot(along, along) + tree.vdot(across, across)
+
+
+class LowRank(Protocol):
+    """Steps of low rank, for `Spectral`, in the hull of the rank-one matrices of one radius."""
+
+    def radius_for(self, like: Array) -> Array:
+        """The radius in the variable's precision."""
+
+    def matrix_shape(self, like: Array) -> tuple[int, ...]:
+        """The shape of the matrix that the variable stands for."""
+
+    def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
+        """Project the matrix of x, minus `shift`, after one subspace iteration from `guess`.
+
+        `guess` holds k right vectors, and the result has k columns. It is at least as near as any
+        point of the region whose right vectors lie in the span of `guess`. `factors` are those of
+        x, for an oracle that lacks `FullRank`.
+        """
+
+    def assemble(self, factors: Factors, like: Array) -> Array:
+        """The variable that stands for a factored matrix."""
+
+    def least_within(self, direction: Array, factors: Factors) -> Array:
+        """The least ⟨direction, v⟩ over the vertices in the span of the factors."""
+
+    def sides(self, atom: Tree) -> tuple[Array, Array]:
+        """u and v of the vertex radius · uvᴴ."""
+
+    def remember(self, memory: Tree, factors: Factors) -> Tree:
+        """A memory that starts the next search from the span of the factors."""
+
+
+class FullRank(Protocol):
+    """The variable is the matrix itself, so a step may also have full rank."""
+
+    def project_fully(self, y: Array) -> Factors:
+        """The factors of the nearest point of the region."""
