@@ -18,13 +18,17 @@ def solve(apply: Callable[[Array], Array], b: Array, accuracy: ArrayLike, eps: f
 
     def scaled(apply: Callable[[Array], Array], b: Array) -> Array:
         size = jnp.abs(b).max()
-        return size * _iterate(apply, tree.divide(b, size), accuracy, eps)
+        b = tree.divide(b, size)
+        return size * iterate(apply, b, accuracy * tree.norm(b), eps)
 
     return lax.custom_linear_solve(apply, b, scaled, symmetric=True)
 
 
-def _iterate(apply: Callable[[Array], Array], b: Array, accuracy: ArrayLike, eps: float) -> Array:
-    """Conjugate residuals: unlike conjugate gradients, they settle if b is outside the range."""
+def iterate(apply: Callable[[Array], Array], b: Array, tolerance: ArrayLike, eps: float) -> Array:
+    """The loop of `solve`, to an absolute tolerance and without derivatives.
+
+    Unlike conjugate gradients, conjugate residuals settle if b is outside the range.
+    """
     most_rounds = min(2000 + 20 * b.size, 100_000)
 
     def improve(carry: tuple) -> tuple:
@@ -42,7 +46,7 @@ def _iterate(apply: Callable[[Array], Array], b: Array, accuracy: ArrayLike, eps
 
     def unfinished(carry: tuple) -> Array:
         _, residual, *_, flat, rounds = carry
-        return (tree.norm(residual) > accuracy * tree.norm(b)) & ~flat & (rounds < most_rounds)
+        return (tree.norm(residual) > tolerance) & ~flat & (rounds < most_rounds)
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros_like(b.sum())
     start = (zeros, b, zeros, zeros, zero, zero + 1, zero > 0, 0)
@@ -51,5 +55,5 @@ def _iterate(apply: Callable[[Array], Array], b: Array, accuracy: ArrayLike, eps
     strayed = tree.divide(tree.vdot(z, residual), tree.vdot(residual, residual))
     outside_range = flat & (tree.norm(residual) > eps**0.25 * tree.norm(b))
     z = z - jnp.where(outside_range, strayed, 0) * residual
-    solved = flat | (tree.norm(residual) <= jnp.sqrt(accuracy) * tree.norm(b))
+    solved = flat | (tree.norm(residual) <= jnp.sqrt(tolerance * tree.norm(b)) + tolerance)
     return jnp.where(solved, z, jnp.nan)

@@ -1,9 +1,9 @@
 """Derivatives of a solve, from the optimality conditions at its end and not from its steps.
 
-`rule` has the mathematics. It sees the problem as a `model` of closures on real vectors, and each
-block of the region through one of the `charts`.
+`rule` has the mathematics, and `system` its linear algebra. They see the problem as a `model` of
+closures on real vectors, and each block of the region through one of the `charts`.
 """
 
-from jaxfw.implicit.rule import differentiable
+from jaxfw.implicit.rule import differentiable, has_failed
 
-__all__ = ["differentiable"]
+__all__ = ["differentiable", "has_failed"]

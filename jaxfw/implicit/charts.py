@@ -77,11 +77,10 @@ def _from_face(block: Block, tangent: Closure, point: Point) -> Chart:
     if not moves(tangent):
         return Chart(along, None, None)
     if not has_derivative(*argmin.by_moving_numbers(tangent, lambda argmin: argmin(g))):
-        reason = (
+        raise TypeError(
             f"A solve has no derivative by the numbers of this {block.name}: its argmin is not "
-            "differentiable in them. Write the oracle in JAX, or use solution.dual_prices()."
+            "differentiable in them. Write it in JAX, or pass them through jax.lax.stop_gradient."
         )
-        return Chart(along, refusal(g, tangent, reason), refusal(point.step, tangent, reason))
 
     # The correction is zero, but its derivative is that of the weights.
     weights = face.weights + face.weight_change(point.x - matmul(face.weights, vertices(argmin, g)))

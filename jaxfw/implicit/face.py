@@ -67,7 +67,8 @@ def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> F
         return matrices.noise(x.shape, seed, x.dtype)
 
     ends = lax.map(argmin, jnp.stack([noise(0), -noise(0)]))
-    diameter = _length(ends[0] - ends[1])
+    # An oracle may have no answer for arbitrary costs, as in a graph with cycles.
+    diameter = jnp.where(tree.all_finite(ends), _length(ends[0] - ends[1]), _length(x))
     rounding = eps ** (2 / 3) * (diameter + _length(x))
     # A push must outweigh the error of g along the face, but no true difference of costs.
     scale = _length(g) + diameter / point.step
