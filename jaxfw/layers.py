@@ -1,1 +1,264 @@
-"""fw.layers"""
+"""An oracle as a layer of a model, and losses to train it with, as in InferOpt.jl.
+
+Everything here maximises: `scores` θ choose the point y of the region with the largest ⟨θ, y⟩. For
+costs, pass their negatives. Each function takes one problem; use `jax.vmap` for a batch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxfw import _checks
+from jaxfw._kernels import conjugate_residuals, tree
+from jaxfw._kernels.tree import Tree, matmul
+from jaxfw._pytree import as_node, assign, pytree, static
+from jaxfw.implicit import has_failed
+from jaxfw.implicit.model import as_vector, from_vector
+from jaxfw.lmo.base import as_oracle
+from jaxfw.methods import BlendedPairwise
+from jaxfw.objective import Quadratic
+from jaxfw.solution import Solution
+from jaxfw.solve import minimize
+
+__all__ = ["PerturbedArgmax", "RegularizedArgmax", "fenchel_young_loss", "spo_plus_loss"]
+
+_NORMAL = optax.perturbations.Normal()
+
+
+@pytree
+class RegularizedArgmax:
+    """y(θ) = argmax over the region of ⟨θ, y⟩ − strength · Ω(y), with exact derivatives.
+
+    By default Ω(y) = ½‖y‖², which gives sparsemax on the simplex and SparseMAP on any polytope.
+    The result has the shape of the scores, and is NaN if the solve fails.
+
+    Args:
+        lmo: Any oracle.
+        strength: A positive number. Near zero, the layer is the oracle itself.
+        regularizer: Ω, a smooth and strictly convex function of y.
+        x0: A feasible start, for an Ω whose gradient is not finite at the vertices.
+        method, tol, max_steps: As in `fw.minimize`.
+
+    >>> sparsemax = fw.layers.RegularizedArgmax(fw.lmo.Simplex())
+    >>> sparsemax(jnp.array([0.6, 0.3, -1.0])).round(6)
+    Array([0.65, 0.35, 0.  ], dtype=float64)
+    """
+
+    lmo: Any
+    strength: Any = 1.0
+    regularizer: Callable[[Tree], Array] | None = None
+    x0: Tree = None
+    method: Any = None
+    tol: Any = None
+    max_steps: Any = 10_000
+
+    def __post_init__(self) -> None:
+        if self.regularizer is not None and not callable(self.regularizer):
+            raise TypeError(f"regularizer must be a function of y, got {self.regularizer!r}.")
+        assign(
+            self,
+            lmo=as_oracle(self.lmo),
+            strength=_checks.as_bounded(self.strength, "strength", 0, above=True),
+            regularizer=as_node(self.regularizer),
+        )
+
+    def __call__(self, scores: Tree) -> Tree:
+        solution = self.solve(scores)
+        return _unless(has_failed(solution.state), solution.x)
+
+    def solve(self, scores: Tree) -> Solution:
+        """The minimisation of strength · Ω(y) − ⟨θ, y⟩, with its gap and status."""
+        scores = tree.as_inexact(scores)
+        fun, args = self._objective(scores)
+        x0 = tree.zeros_like(scores)
+        if self.x0 is not None:
+            _checks.require_like(tree.as_inexact(self.x0), scores, "x0")
+            x0 = tree.cast(tree.as_inexact(self.x0), scores)
+        return minimize(
+            fun, self.lmo, x0, args, method=self.method, tol=self.tol, max_steps=self.max_steps
+        )
+
+    def distribution(self, scores: Tree, capacity: int | None = None) -> tuple[Array, Tree]:
+        """Probabilities, most of them zero, and the stacked vertices whose mean they make y(θ).
+
+        Both have `capacity + 1` rows, as in `fw.ActiveSet`: the last has weight only if the others
+        did not suffice, and is then a mixture of vertices. Their mean has the derivative of y(θ),
+        and on a polytope it is the probabilities that move.
+
+        >>> layer = fw.layers.RegularizedArgmax(fw.lmo.Birkhoff())
+        >>> weights, vertices = layer.distribution(jnp.array([[0.7, 0.3], [0.3, 0.7]]))
+        >>> weights[weights > 0].round(6), vertices[weights.argmax()].tolist()
+        (Array([0.7, 0.3], dtype=float64), [[1.0, 0.0], [0.0, 1.0]])
+        """
+        scores = tree.as_inexact(scores)
+        fun, _ = self._objective(scores)
+        if self.regularizer is not None:
+            # Every solution is a projection: that of y − ∇f(y) / strength.
+            state = self.solve(scores).state
+            offset = tree.add_scaled(state.grad, -self.strength, state.x)
+            fun = Quadratic(self.strength, _unless(has_failed(state), offset))
+        vertex = _argmax(self.lmo, lax.stop_gradient(scores))
+        method = BlendedPairwise(capacity=capacity)
+        state = minimize(
+            fun, self.lmo, vertex, method=method, tol=self.tol, max_steps=self.max_steps
+        ).state
+        assert state.active_set is not None
+        active = lax.stop_gradient(state.active_set)
+        slots = jnp.arange(active.capacity + 1, dtype=jnp.int32)
+        vertices = jax.vmap(lambda slot: active.vertex(self.lmo, slot))(slots)
+        weights, vertices = _following(state.x, active.weights, vertices)
+        return _unless(has_failed(state), weights), vertices
+
+    def _objective(self, scores: Tree) -> tuple[Callable[..., Array], tuple]:
+        strength = self.strength
+        if _checks.is_traced(strength):
+            strength = jnp.where(strength > 0, strength, jnp.nan)
+        if self.regularizer is None:
+            return Quadratic(strength, tree.scale(-1, scores)), ()
+        return _regularized_cost, (scores, strength, self.regularizer)
+
+    def _loss(self, scores: Tree, target: Tree) -> Array:
+        (fun, args), state = self._objective(scores), self.solve(scores).state
+        return _unless(has_failed(state), fun(target, *args) - state.value)
+
+
+@pytree
+class PerturbedArgmax:
+    """y(θ) = E[argmax over the region of ⟨θ + σZ, y⟩], estimated from samples of the noise Z.
+
+    It calls the oracle once for each sample, and solves nothing. Values, and derivatives by θ and
+    σ, are unbiased estimates from `optax.perturbations`. A derivative by the oracle's numbers
+    moves each sampled vertex, and keeps the choice of it fixed.
+
+    Args:
+        lmo: Any oracle of a real region.
+        sigma: σ > 0, in the units of the scores.
+        samples: The number of samples.
+        noise: The distribution of each entry of Z, such as `optax.perturbations.Gumbel()`.
+
+    >>> layer = fw.layers.PerturbedArgmax(fw.lmo.Simplex(), samples=1000)
+    >>> layer(jnp.array([1.0, 1.0, -9.0]), jax.random.key(0)).round(1)
+    Array([0.5, 0.5, 0. ], dtype=float64)
+    """
+
+    lmo: Any
+    sigma: Any = 1.0
+    samples: int = static(100)
+    noise: Any = static(_NORMAL)
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            lmo=as_oracle(self.lmo),
+            sigma=_checks.as_bounded(self.sigma, "sigma", 0, above=True),
+            samples=_checks.as_size(self.samples, "samples"),
+        )
+
+    def __call__(self, scores: Tree, key: Array) -> Tree:
+        return self._mean(lambda noisy: _argmax(self.lmo, noisy), self._in_sigmas(scores), key)
+
+    def _in_sigmas(self, scores: Tree) -> Tree:
+        """An argmax ignores scale, and with σ inside its input optax differentiates by σ too."""
+        scores = tree.as_inexact(scores)
+        _checks.require_real(scores, "The region of a PerturbedArgmax")
+        return tree.scale(1 / jnp.where(self.sigma > 0, self.sigma, jnp.nan), scores)
+
+    def _mean(self, function: Callable[[Tree], Tree], at: Tree, key: Array) -> Tree:
+        estimate = optax.perturbations.make_perturbed_fun(function, self.samples, 1.0, self.noise)
+        return estimate(key, at)
+
+    def _loss(self, scores: Tree, target: Tree, key: Array) -> Array:
+        centre = lax.stop_gradient(self._in_sigmas(scores))
+
+        def regret(noisy: Tree) -> tuple[Tree, Array]:
+            miss = tree.sub(_argmax(self.lmo, noisy), target)
+            return miss, tree.vdot(tree.sub(noisy, centre), miss)
+
+        # With each sample's vertex held, θ and σ get the exact derivatives of the sampled loss.
+        miss, luck = self._mean(regret, centre, key)
+        return tree.vdot(scores, miss) + tree.scale(self.sigma, luck)
+
+
+def fenchel_young_loss(
+    layer: RegularizedArgmax | PerturbedArgmax, scores: Tree, target: Tree, key: Array | None = None
+) -> Array:
+    """A convex loss for imitating a feasible `target`; its gradient is layer(scores) − target.
+
+    For a `RegularizedArgmax` it is the shortfall of the target in ⟨θ, y⟩ − strength · Ω(y), and
+    zero exactly when the layer gives the target. For a `PerturbedArgmax`, which needs `key`, it is
+    the mean shortfall in ⟨θ + σZ, y⟩. Neither is negative.
+
+    >>> layer, target = fw.layers.RegularizedArgmax(fw.lmo.Simplex()), jnp.array([1.0, 0.0, 0.0])
+    >>> loss = lambda scores: fw.layers.fenchel_young_loss(layer, scores, target)
+    >>> jax.grad(loss)(jnp.array([0.6, 0.3, -1.0])).round(6)
+    Array([-0.35,  0.35,  0.  ], dtype=float64)
+    """
+    scores = tree.as_inexact(scores)
+    target = _like(scores, target, "target")
+    if isinstance(layer, RegularizedArgmax):
+        return layer._loss(scores, target)
+    if not isinstance(layer, PerturbedArgmax):
+        raise TypeError(
+            f"layer must be a RegularizedArgmax or a PerturbedArgmax, got {type(layer).__name__}. "
+            "Wrap an oracle in one of them."
+        )
+    if key is None:
+        raise TypeError("The loss of a PerturbedArgmax is random. Pass key=jax.random.key(...).")
+    return layer._loss(scores, target, key)
+
+
+def spo_plus_loss(lmo: Any, scores: Tree, true_scores: Tree, target: Tree = None) -> Array:
+    """Elmachtoub and Grigas's SPO+ loss: max over the region of ⟨2θ − θ*, y − y*⟩.
+
+    It is convex in the scores θ, and bounds the regret ⟨θ*, y* − argmax(θ)⟩ under the true scores
+    θ*. Passing their argmax y* as `target` saves one of the two oracle calls.
+
+    >>> fw.layers.spo_plus_loss(fw.lmo.Simplex(), jnp.array([0.0, 1.0]), jnp.array([1.0, 0.0]))
+    Array(3., dtype=float64)
+    """
+    lmo, scores = as_oracle(lmo), tree.as_inexact(scores)
+    true_scores = _like(scores, true_scores, "true_scores")
+    target = _argmax(lmo, true_scores) if target is None else _like(scores, target, "target")
+    contrast = tree.sub(tree.scale(2, scores), true_scores)
+    return tree.vdot(contrast, tree.sub(_argmax(lmo, lax.stop_gradient(contrast)), target))
+
+
+def _regularized_cost(y: Tree, scores: Tree, strength: Any, regularizer: Callable) -> Array:
+    return tree.scale(strength, jnp.asarray(regularizer(y))) - tree.vdot(scores, y)
+
+
+def _argmax(lmo: Any, scores: Tree) -> Tree:
+    return tree.cast(lmo.argmin(tree.scale(-1, scores)), scores)
+
+
+def _like(scores: Tree, other: Tree, name: str) -> Tree:
+    other = tree.as_inexact(other)
+    _checks.require_like(other, scores, name)
+    return tree.cast(other, scores)
+
+
+def _unless(failed: Array, result: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), result)
+
+
+def _following(y: Tree, weights: Array, vertices: Tree) -> tuple[Array, Tree]:
+    """The same decomposition of y, with derivatives: the weights take up all that they can."""
+    rows = jax.vmap(as_vector)(vertices)
+    lag = as_vector(y) - matmul(weights.astype(rows.dtype), rows)
+    lag -= lax.stop_gradient(lag)  # zero, but for its derivative
+
+    used = (weights > 0).astype(rows.dtype)
+    spokes = lax.stop_gradient(used[:, None] * (rows - matmul(used / used.sum(), rows)[None]))
+    size, eps = jnp.abs(spokes).max(), tree.epsilon(rows)
+    spokes = tree.divide(spokes, size)
+    prices = conjugate_residuals.solve(
+        lambda v: matmul(matmul(spokes, v), spokes), lag, eps**0.8, eps
+    )
+    change = matmul(spokes, prices)
+    rows += (lag - matmul(change, spokes))[None]
+    weights += tree.divide(change, size).astype(weights.dtype)
+    return weights, jax.vmap(lambda row: from_vector(row, y))(rows)
