@@ -11,11 +11,13 @@ def flat(tree):
 
 def linear_program(**constraints):
     """HiGHS through SciPy, on unit-sized costs because its tolerances are absolute."""
+    # At a solution many vertices nearly tie, and the default of 1e-7 cannot tell them apart.
+    options = {"dual_feasibility_tolerance": 1e-10} | constraints.pop("options", {})
 
     def minimum(g):
         costs = flat(g).astype(float)
         scale = np.abs(costs).max() or 1.0
-        return scale * linprog(costs / scale, **constraints).fun
+        return scale * linprog(costs / scale, **constraints, options=options).fun
 
     return minimum
 

@@ -1,4 +1,4 @@
-"""Each oracle in a whole solve, certified by its independent judge."""
+"""Whole solves, each certified by the independent judge of its oracle."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 
 import jaxfw as fw
 from jaxfw import lmo
-from tests.lmo.catalogue import ORACLES, balls, combinatorial
+from tests.lmo.catalogue import ORACLES
 from tests.lmo.judges import flat
 
 ONE_OF_EACH_FAMILY = {
@@ -18,11 +18,17 @@ ONE_OF_EACH_FAMILY = {
     "Polytope-mixed",
     "Simplex-axis",
 }
-NAMES = [
-    pytest.param(name, marks=() if name in ONE_OF_EACH_FAMILY else pytest.mark.slow)
-    for name in ORACLES
-    if name in ONE_OF_EACH_FAMILY | balls.ORACLES.keys() | combinatorial.ORACLES.keys()
+OTHERS = [
+    "LpBall-1.5",
+    "Diamond",
+    "OrderedWeightBall",
+    "Ellipsoid",
+    "ConvexHull-tree",
+    "Permutahedron",
+    "ShortestPath",
+    "Polytope",
 ]
+NAMES = sorted(ONE_OF_EACH_FAMILY) + [pytest.param(name, marks=pytest.mark.slow) for name in OTHERS]
 
 
 def distance(x, target):
