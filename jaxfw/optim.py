@@ -59,7 +59,7 @@ def frank_wolfe(
         momentum: ρ in [0, 1), or a schedule. The oracle then sees d ← ρd + (1 − ρ)g, which starts
             as the first gradient.
         rescale: In each region, take γ = min(1, learning_rate · ‖d‖ / ‖v − x‖). The step is then as
-            long as that of gradient descent, whatever the radius (Pokutta, Spiegel and Zimmer).
+            long as that of gradient descent, whatever the radius.
         per_leaf: Give each array a region of its own, a copy of the oracle for its subtree.
 
     >>> import optax

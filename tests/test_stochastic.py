@@ -60,7 +60,7 @@ def test_approaches_the_optimum_and_reports_the_full_gap(method, optimum):
 
 def test_converges_to_a_tolerance():
     solution = solve(tol=1e-3).check()
-    assert solution.gap <= 1e-3 and solution.method == "VarianceReduced"
+    assert solution.gap <= 1e-3 and repr(solution).endswith("method=VarianceReduced)")
 
 
 def test_the_key_alone_decides_the_run():

@@ -39,6 +39,9 @@ class StochasticSolution(Solution):
     def method(self) -> str:
         return type(self.context.unpack()[1].estimator).__name__
 
+    def __repr__(self) -> str:
+        return super().__repr__()  # or the dataclass would list every array
+
     def _advice(self) -> str:
         if self.status != Status.MAX_STEPS:
             return super()._advice()

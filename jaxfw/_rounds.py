@@ -1,0 +1,76 @@
+"""What the problem forms share: a method whose step is a round with a whole solve inside."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import assign, pytree
+from jaxfw.active_set import ActiveSet
+from jaxfw.loop import Loop
+from jaxfw.methods import Method
+from jaxfw.methods.default import default_method
+from jaxfw.objective import Objective
+from jaxfw.problem import Problem
+from jaxfw.state import State, StepKind
+from jaxfw.status import Status, flag
+from jaxfw.warm_start import Seed
+
+_FAILURES = (Status.NON_FINITE, Status.ORACLE_FAILED, Status.INFEASIBLE)
+
+
+@pytree
+class Surrogate(Objective):
+    """A round's objective. `fun` gives the gradient too, so that a user's own gradient is used."""
+
+    def value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
+        return self.fun(x, *self.args)
+
+    def value(self, x: Tree) -> Array:
+        return self.value_and_grad(x)[0]
+
+
+class RoundMethod(Method):
+    """Solves each round with the method `inner`, in at most `inner_steps` steps."""
+
+    inner: Method | None
+    inner_steps: Any
+
+    def __post_init__(self) -> None:
+        if self.inner is not None and not isinstance(self.inner, Method):
+            raise TypeError(
+                "The inner method must be None or one such as fw.methods.BlendedPairwise(), "
+                f"got {self.inner!r}."
+            )
+        assign(self, inner_steps=_checks.as_bounded(self.inner_steps, "inner_steps", 1, 2**30))
+
+    def begin_round(self, problem: Problem, x: Tree, atoms: ActiveSet | None = None) -> State:
+        """The state before a round, at a feasible x."""
+        method = self.inner or default_method(problem, x)
+        return Loop(problem, method).begin(Seed(x, True, atoms))
+
+    def solve_round(
+        self,
+        problem: Problem,
+        x: Tree,
+        atoms: ActiveSet | None,
+        callback: Callable[[State], Array] | None = None,
+    ) -> State:
+        """The state after a round, warm from the point and the atoms of the one before."""
+        loop = Loop(problem, self.inner or default_method(problem, x), callback)
+        return loop.run(loop.begin(Seed(x, True, atoms)))
+
+
+def absorb(state: State, inner: State) -> State:
+    """Count a round's work as the outer solve's, and share its failure."""
+    failed = jnp.isin(inner.status, jnp.array(_FAILURES, jnp.int32))
+    return state.replace(
+        status=flag(state.status, failed, inner.status),
+        step_size=(inner.steps > 0).astype(state.step_size.dtype),
+        step_kind=jnp.int32(StepKind.CORRECTION),
+        oracle_calls=state.oracle_calls + inner.oracle_calls,
+        gradient_calls=state.gradient_calls + inner.gradient_calls,
+    )
