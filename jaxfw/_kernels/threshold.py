@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.reductions import together
 
 _MAX_ROUNDS = 200
 
@@ -30,18 +31,19 @@ def _threshold(y: Array, total: Array, cap: Array) -> Array:
     def refine(carry: tuple) -> tuple:
         threshold, low, high, _, rounds = carry
         shifted = y - threshold
-        excess = jnp.clip(shifted, 0, cap).sum() - total
-        slope = ((shifted > 0) & (shifted <= cap)).sum(dtype=y.dtype)
+        rising = ((shifted > 0) & (shifted <= cap)).astype(y.dtype)
+        spent, slope = together([jnp.clip(shifted, 0, cap), rising])
+        excess = spent - total
         low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
         newton = threshold + tree.divide(excess, slope)
         guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        noise = rounding * (total + slope * jnp.abs(threshold))
+        noise = rounding * (total * jnp.sqrt(1 + slope) + slope * jnp.abs(threshold))
         done = (jnp.abs(excess) <= noise) | (guess == low) | (guess == high)
         return jnp.where(done, threshold, guess), low, high, done, rounds + 1
 
-    high = y.max()
-    low = y.min() - total / y.size
+    whole, high, low = together([y], maxima=[y], minima=[y])
+    low -= total / y.size
     # With one unit to share out, no entry further than that below the largest gets any.
-    start = jnp.maximum(jnp.where(total <= cap, high - total, low), (y.sum() - total) / y.size)
+    start = jnp.maximum(jnp.where(total <= cap, high - total, low), (whole - total) / y.size)
     carry = (start, low - rounding * jnp.abs(low), high, jnp.array(False), 0)
     return lax.while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROUNDS), refine, carry)[0]

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfw._kernels import reductions
+
 Tree: TypeAlias = Any
 
 # Accelerators multiply float32 matrices at reduced precision unless asked.
@@ -107,6 +109,17 @@ def vdot(x: Tree, y: Tree) -> Array:
     return total(jax.tree.leaves(products))
 
 
+def vdots(*pairs: tuple[Tree, Tree]) -> list[Array]:
+    """Several inner products of trees of one structure, in one pass."""
+
+    def of_leaves(*leaves: Array) -> list[Array]:
+        halves = zip(leaves[::2], leaves[1::2], strict=True)
+        return reductions.together([jnp.real(jnp.conj(a) * b) for a, b in halves])
+
+    columns = (jax.tree.leaves(member) for pair in pairs for member in pair)
+    return [total(terms) for terms in zip(*map(of_leaves, *columns), strict=True)]
+
+
 def norm(x: Tree) -> Array:
     return jnp.sqrt(vdot(x, x))
 
@@ -128,6 +141,11 @@ def all_finite(x: Tree) -> Array:
 def take(stacked: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def concatenate(first: Tree, second: Tree) -> Tree:
+    """Join two stacks along their leading axis."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
 
 def structure(x: Tree, is_leaf: Callable[[Any], bool] | None = None) -> Any:

@@ -1,7 +1,6 @@
 """What a step rule sees: the objective along a segment, and a step on it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree, replace, static
+from jaxfw._pytree import assign, pytree, replace, static
 from jaxfw.objective import Objective
 
 MAX_HALVINGS = 128
@@ -74,31 +73,24 @@ class Line:
     count: Array
     snap: Callable[[Tree], Tree] | None = None
     """Applied to each point of the line, to clear rounding error at the bounds."""
+    slope: Array = dataclasses.field(init=False)
+    """⟨∇f(x), d⟩: positive if the line leads downhill."""
+    squared_length: Array = dataclasses.field(init=False)
+    """‖d‖²."""
+    slope_noise: Array = dataclasses.field(init=False)
+    """The rounding error of a slope."""
+    value_noise: Array = dataclasses.field(init=False)
+    """How much it changes f to round x."""
+    _negligible: Array = dataclasses.field(init=False)
+    """The squared length of a move whose effect on f rounding can hide."""
 
     def __post_init__(self) -> None:
-        # Computed here so that no inner loop is the first to trace, and so to own, them.
-        _ = self.slope, self.squared_length, self.slope_noise, self._negligible
-
-    @functools.cached_property
-    def slope(self) -> Array:
-        """⟨∇f(x), d⟩: positive if the line leads downhill."""
-        return tree.vdot(self.grad, self.direction)
-
-    @functools.cached_property
-    def squared_length(self) -> Array:
-        """‖d‖²."""
-        return tree.vdot(self.direction, self.direction)
-
-    @functools.cached_property
-    def slope_noise(self) -> Array:
-        """The rounding error of a slope."""
-        terms = tree.vdot(tree.absolute(self.grad), tree.absolute(self.direction))
-        return 2 * tree.epsilon(self.x) * terms
-
-    @functools.cached_property
-    def _negligible(self) -> Array:
-        """The squared length of a move whose effect on f rounding can hide."""
-        return 64 * tree.epsilon(self.x) * tree.vdot(self.x, self.x)
+        x, d, g, eps = self.x, self.direction, self.grad, tree.epsilon(self.x)
+        slope, squared_length, size, slope_terms, value_terms = tree.vdots(
+            (g, d), (d, d), (x, x), *((tree.absolute(g), tree.absolute(v)) for v in (d, x))
+        )
+        assign(self, slope=slope, squared_length=squared_length, _negligible=64 * eps * size)
+        assign(self, slope_noise=2 * eps * slope_terms, value_noise=4 * eps * value_terms)
 
     @property
     def start(self) -> Step:
