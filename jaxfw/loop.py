@@ -74,8 +74,8 @@ class Loop:
         return _with_status(state, paused, Status.RUNNING)
 
     def interrupt(self, state: State, status: Any) -> State:
-        """End a running solve now, with a true gap."""
-        return self.settle(_with_status(state, _is_running(state), status))
+        """End a running solve with this status, unless it is RUNNING. An audit is then due."""
+        return _with_status(state, _is_running(state) & (status != Status.RUNNING.value), status)
 
     def _advance(self, state: State) -> State:
         state = self.method.step(self.problem, state)

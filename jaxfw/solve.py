@@ -1,5 +1,6 @@
 """`minimize` and `Solver`: from a user's arguments to the compiled loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxfw.objective import Objective
 from jaxfw.problem import Problem
 from jaxfw.solution import Solution
 from jaxfw.state import State
+from jaxfw.supervise import supervised
 from jaxfw.warm_start import Seed, same_region, seed_from_set
 
 _MOST_STEPS = 2**30
@@ -66,8 +68,9 @@ def minimize(
         max_steps: The step limit.
         callback: `callback(state)` is traced into the loop after each step; False stops the run.
         history: Record the run in `solution.history`; an integer sets the number of entries.
-        progress: Show a progress bar.
-        timeout: The time limit in seconds.
+        progress: Show a progress bar; it needs the `progress` extra.
+        timeout: The time limit in seconds, compilation left out. With this or `progress`, Ctrl-C
+            ends the run at its current point. Neither works under `jit`, `vmap` or `grad`.
 
     >>> def distance(x, target):
     ...     return jnp.sum((x - target) ** 2)
@@ -90,6 +93,8 @@ def minimize(
         progress=progress,
         timeout=timeout,
     )
+    if solver._is_supervised:
+        return solver.run(solver.init(x0))
     return _solve(solver._loop, _as_start(x0))
 
 
@@ -133,6 +138,9 @@ class Solver:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the state, got {callback!r}.")
         self._loop = Loop(problem, _as_method(method), callback, _history_length(history))
+        self._progress = progress
+        self._timeout = None if timeout is None else _checks.as_bounded(timeout, "timeout", 0)
+        self._is_supervised = progress or timeout is not None
 
     def init(self, x0: Tree) -> State:
         """The state at the start; it has converged already if x0 is optimal."""
@@ -144,7 +152,11 @@ class Solver:
 
     def run(self, state: State) -> Solution:
         """Step to the end. A run that a limit or a callback had ended goes on."""
-        return _run(self._loop, _as_state(state))
+        loop, state = self._loop, _as_state(state)
+        if not self._is_supervised:
+            return _run(loop, state)
+        resume = functools.partial(_resume, loop)
+        return supervised(resume, state, loop.problem.max_steps, self._progress, self._timeout)
 
 
 @_pytree.jit
@@ -170,6 +182,13 @@ def _step(loop: Loop, state: State) -> State:
 def _run(loop: Loop, state: State) -> Solution:
     loop = _with_method(loop, state.x)
     return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.reopen(s)), loop, state))
+
+
+@_pytree.jit
+def _resume(loop: Loop, state: State, pause_at: Array, status: Array) -> Solution:
+    loop = _with_method(loop, state.x)
+    state = loop.interrupt(loop.reopen(state), status)
+    return Solution.of(loop, loop.run(state, pause_at.astype(state.steps.dtype)))
 
 
 def _with_method(loop: Loop, x: Tree) -> Loop:
