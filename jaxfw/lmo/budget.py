@@ -73,6 +73,13 @@ class BudgetPolytope(HasRadius, CompactOracle):
         costs = self.rows(direction)
         return self._picks(costs, select.largest(self._gains(costs), self.k))
 
+    def best_atoms(self, direction: Tree, count: int) -> Picks:
+        costs = self.rows(direction)
+        if self.k > 1 or len(costs) > 1:
+            return tree.take(self.argmin_atom(direction), None)
+        best = select.largest(self._gains(costs[0]), min(count, costs.size))
+        return jax.vmap(lambda index: self._picks(costs, index))(best[:, None, None])
+
     def expand(self, atom: Picks, like: Tree) -> Tree:
         if self.k > 1:
             one = jnp.ones(1, tree.real_dtype(like))

@@ -44,7 +44,8 @@ class Method:
         if state.active_set is None:
             raise ValueError(
                 f"{type(self).__name__} keeps no decomposition here. Away, Pairwise, "
-                "BlendedPairwise, Blended, FullyCorrective and FrankWolfe(lazy=True) do."
+                "BlendedPairwise, Blended, FrankWolfe(lazy=True) and FullyCorrective(capacity=...) "
+                "do."
             )
         return state.active_set.decomposition(lmo)
 

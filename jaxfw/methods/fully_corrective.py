@@ -1,9 +1,138 @@
 """Fully corrective Frank-Wolfe."""
 
-from jaxfw._pytree import pytree
-from jaxfw.methods.pairwise import BlendedPairwise
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import tree
+from jaxfw._kernels.control import when
+from jaxfw._kernels.tree import Tree
+from jaxfw._pytree import assign, pytree, replace, static
+from jaxfw.active_set import ActiveSet, default_capacity
+from jaxfw.lmo.abilities import InFace, ManyVertices, Projection, supports
+from jaxfw.methods.base import Method, as_optional_size
+from jaxfw.methods.corrective import caratheodory, newton
+from jaxfw.methods.corrective.gradient import Pace, first_pace, gradient_step
+from jaxfw.methods.corrective.weights import over_weights
+from jaxfw.problem import Problem
+from jaxfw.state import State, StepKind
+from jaxfw.warm_start import first_active_set
+
+_REVIEW_PERIOD = 16
+_VERTICES_AT_ONCE = 16
+
+
+class Review(NamedTuple):
+    """When to ask whether gradient steps still do well enough."""
+
+    step: Array
+    period: Array
+    goal: Array
+    """The gap that they must reach by then; infinite once they have."""
 
 
 @pytree
-class FullyCorrective(BlendedPairwise):
-    """Corrects by pairwise steps."""
+class FullyCorrective(Method):
+    """Correct all of x at each step: by projected gradient steps, and by Newton's method when slow.
+
+    Where the oracle has a projection, the correction is made in the region itself and x needs no
+    active set. For any other oracle, a step adds the oracle's best vertices to the active set and
+    corrects their weights until the gap within their hull is a tenth of the whole gap.
+
+    The Newton correction uses Hessian-vector products to fit a model μI + WᵀW of low rank. Without
+    a second derivative, or where f is not convex, the model is built from gradients alone. A line
+    search guards every step, and the oracle gives the certificate.
+
+    Args:
+        capacity: The number of slots for atoms. Setting it asks for an active set also where the
+            oracle has a projection.
+
+    >>> method = fw.methods.FullyCorrective()
+    >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0, 0, 0], method=method).x.round(6)
+    Array([0.25, 0.25, 0.25, 0.25], dtype=float64)
+    """
+
+    capacity: int | None = static(None)
+
+    def __post_init__(self) -> None:
+        assign(self, capacity=as_optional_size(self.capacity, "capacity"))
+
+    def init(self, problem: Problem, state: State) -> State:
+        if self.capacity is None and supports(problem.lmo, Projection):
+            period = jnp.int32(_REVIEW_PERIOD)
+            memory = first_pace(problem, state), Review(period, period, state.gap / 10)
+            return state.replace(active_set=None, method_state=memory)
+        capacity = self.capacity or default_capacity(state.atom, state.x)
+        active = first_active_set(problem.lmo, state.x, state.atom, capacity, state.active_set)
+        curvature = jnp.where((state.gap > 0) & (state.gap < jnp.inf), state.gap, 1)
+        return state.replace(active_set=active, method_state=Pace(curvature, 0 * curvature))
+
+    def step(self, problem: Problem, state: State) -> State:
+        if state.active_set is None:
+            return _step_in_region(problem, state)
+        return _step_in_hull(problem, state, state.active_set)
+
+    def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
+        if state.active_set is None and supports(lmo, InFace):
+            return caratheodory.decompose(lmo, state.x)
+        return super().decompose(lmo, state)
+
+
+def _step_in_region(problem: Problem, state: State) -> State:
+    pace, review = state.method_state
+    if not newton.is_affordable(problem, state.x):
+        state, pace = gradient_step(problem, state, pace)
+        return state.replace(method_state=(pace, review))
+
+    due = state.steps >= review.step
+    slow = due & (state.gap > review.goal)
+    before = state.gap
+    state, pace = when(~slow, lambda c: gradient_step(problem, *c), (state, pace))
+    state, pace = when(slow, lambda c: newton.correction(problem, *c), (state, pace))
+
+    # Newton's method goes on while it pays. Each time that it does not, it waits twice as long.
+    paid = slow & (state.gap < before / 3)
+    period = jnp.where(slow & ~paid, jnp.minimum(2 * review.period, 1024), review.period)
+    next_step = jnp.where(paid, state.steps, (state.steps // period + 1) * period)
+    renewed = Review(next_step, period, jnp.where(paid, 0, state.gap / 10))
+    review = review._replace(goal=jnp.where(state.gap <= review.goal, jnp.inf, review.goal))
+    return state.replace(method_state=(pace, tree.where(due, renewed, review)))
+
+
+def _step_in_hull(problem: Problem, state: State, active: ActiveSet) -> State:
+    active, usable = _with_new_vertices(problem, state, active)
+    tolerance = jnp.maximum(state.gap / 10, problem.tolerance(state) / 2)
+    inner, weights = over_weights(problem, state, active, usable, tolerance)
+
+    weights, pace, _ = lax.while_loop(
+        lambda c: (c[2] < _REVIEW_PERIOD) & ((c[2] == 0) | ~inner.halted(c[0])),
+        lambda c: (*gradient_step(inner, c[0], c[1]), c[2] + 1),
+        (weights, state.method_state, jnp.int32(0)),
+    )
+    if newton.is_affordable(inner, weights.x):
+        slow = ~inner.halted(weights)
+        weights, pace = when(slow, lambda c: newton.correction(inner, *c), (weights, pace))
+
+    state = state.replace(gradient_calls=weights.gradient_calls, blocked=weights.blocked)
+    moved, finite = problem.jump(state, active.combine(problem.lmo, weights.x))
+    return problem.consult(moved).replace(
+        active_set=replace(active, weights=jnp.where(finite, weights.x, active.weights)),
+        method_state=pace,
+        step_size=tree.max_abs(weights.x - active.weights),
+        step_kind=jnp.int32(StepKind.CORRECTION),
+    )
+
+
+def _with_new_vertices(
+    problem: Problem, state: State, active: ActiveSet
+) -> tuple[ActiveSet, Array]:
+    """The set with the oracle's best vertices, and which slots may get weight."""
+    lmo = problem.lmo
+    atoms = tree.take(state.atom, None)
+    if supports(lmo, ManyVertices):
+        # The minimiser goes last: in a full set, each newcomer takes the place of the one before.
+        others = lmo.best_atoms(state.grad, _VERTICES_AT_ONCE)
+        atoms = tree.concatenate(others, atoms)
+    active, slots = lax.scan(lambda held, atom: held.admit(lmo, atom), active, atoms)
+    return active, active.mask.at[slots].set(True)

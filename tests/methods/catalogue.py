@@ -23,6 +23,7 @@ METHODS = {
     "BlockCoordinate": methods.BlockCoordinate(),
     "FullyCorrective": methods.FullyCorrective(),
     "Spectral": SpectralOnDiagonals(),
+    "FullyCorrective-hull": methods.FullyCorrective(capacity=16),
 }
 # fmt: on
 

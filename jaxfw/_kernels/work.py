@@ -1,0 +1,39 @@
+"""A rough count of the arithmetic in a function, made at trace time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from jaxfw._kernels import tree
+
+_ROUNDS = 100
+"""What a loop of unknown length is taken to repeat."""
+
+
+def estimate(function: Callable[..., Any], *args: Any) -> int:
+    """Multiply-adds of matrix products plus entries of all other results."""
+    return _count(jax.make_jaxpr(function)(*args).jaxpr)
+
+
+def is_light(function: Callable[..., Any], x: Any, *args: Any) -> bool:
+    """Whether the function makes a few passes over x, or x is so small that it hardly matters."""
+    return estimate(function, x, *args) <= _ROUNDS * tree.size(x) + 50_000
+
+
+def _count(jaxpr: core.Jaxpr) -> int:
+    return sum(map(_count_equation, jaxpr.eqns))
+
+
+def _count_equation(equation: core.JaxprEqn) -> int:
+    if inner := list(core.jaxprs_in_params(equation.params)):
+        is_loop = equation.primitive is core.primitives.while_p
+        return (_ROUNDS if is_loop else equation.params.get("length", 1)) * sum(map(_count, inner))
+    entries = sum(math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)
+    if equation.primitive is core.primitives.dot_general_p:
+        (summed, _), _ = equation.params["dimension_numbers"]
+        shape = getattr(equation.invars[0].aval, "shape", ())
+        return entries * math.prod(shape[axis] for axis in summed)
+    return entries

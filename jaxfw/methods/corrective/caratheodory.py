@@ -1,0 +1,41 @@
+"""A decomposition of a point into vertices, from the in-face oracle alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfw import _pytree
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+
+
+def decompose(lmo: Any, x: Tree) -> tuple[Array, Tree]:
+    """On the host: at most dim + 1 weights, and stacked vertices, that combine to x.
+
+    Walking from a vertex of the face through x leads to a smaller face; repeat from there.
+    """
+    negligible = 64 * tree.epsilon(x) * float(tree.max_abs(x))
+    weights, vertices, left = [], [], 1.0
+    for _ in range(tree.dimension(x) + 1):
+        vertex, distance, length, x = _peel(lmo, x)
+        vertices.append(jax.tree.map(np.asarray, vertex))
+        if left * float(distance) <= negligible or not 0 < float(length) < np.inf:
+            break
+        weights.append(left * float(length) / (1 + float(length)))
+        left /= 1 + float(length)
+    weights = [*weights[: len(vertices) - 1], 0.0]
+    weights[-1] = max(1 - sum(weights), 0.0)
+    stacked = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *vertices)
+    return jnp.asarray(np.array(weights), tree.real_dtype(x)), stacked
+
+
+@_pytree.jit
+def _peel(lmo: Any, x: Tree) -> tuple[Tree, Array, Array, Tree]:
+    vertex = lmo.argmin_in_face(tree.scale(-1, x), x)
+    direction = tree.sub(vertex, x)
+    length = lmo.max_step(x, direction)
+    beyond = tree.add_scaled(x, -jnp.where(jnp.isfinite(length), length, 0), direction)
+    return vertex, tree.max_abs(direction), length, lmo.snap(beyond)

@@ -1,0 +1,157 @@
+"""A quadratic model of f with Hessian μI + WᵀW, and its minimum over the region.
+
+W has few rows, so the dual of this problem has few variables λ. Each λ gives the feasible point
+z = project(y) with y = x − (g + Wᵀλ)/μ, and the minimum is where the residual W(z − x) − λ is 0.
+Newton's method on that equation changes many faces at once. With the projection's Jacobian J, its
+matrix is μI + WJWᵀ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import tree
+from jaxfw._kernels.cholesky import inverse_factor
+from jaxfw._kernels.control import when
+from jaxfw._kernels.tree import matmul
+
+_MAX_ROUNDS = 20
+_MAX_PRODUCTS = 8
+
+
+class Model(NamedTuple):
+    """⟨g, z − x⟩ + μ‖z − x‖²/2 + ‖W(z − x)‖²/2 for z in a region of real vectors."""
+
+    x: Array
+    g: Array
+    W: Array
+    mu: Array
+    project: Callable[[Array], Array]
+    jacobian: Callable[[Array, Array, Array], Array]
+    """(y, project(y), v) to the derivative of the projection at y along v."""
+
+
+class Trial(NamedTuple):
+    """A value of λ, and what follows from it."""
+
+    dual: Array
+    y: Array
+    z: Array
+    residual: Array
+
+
+class Minimum(NamedTuple):
+    z: Array
+    found: Array
+    rounds: Array
+    factor: Array
+    """The inverse Cholesky factor of a recent Newton matrix."""
+
+
+class _Ray(NamedTuple):
+    """A Newton direction from `origin`, and a bracket of the best length along it."""
+
+    origin: Trial
+    direction: Array
+    push: Array
+    """How y falls along the direction."""
+    factor: Array
+    low: Array
+    high: Array
+    length: Array
+
+
+def minimum(model: Model, factor: Array) -> Minimum:
+    """A point that gains a good part of what the model's minimum does."""
+    x, g, W, mu = model[:4]
+
+    def attempt(carry: tuple) -> tuple:
+        ray, trial, turns, _, rounds = carry
+        ray = when(turns, lambda ray: _newton_ray(model, trial, ray.factor), ray)
+        dual = ray.origin.dual + ray.length * ray.direction
+        y = ray.origin.y - ray.length * ray.push
+        z = model.project(y)
+        trial = Trial(dual, y, z, matmul(W, z - x) - dual)
+
+        # Search on the dual's slope, which rounding blurs less than its value.
+        slope, first_slope = tree.vdots(*((t.residual, ray.direction) for t in (trial, ray.origin)))
+        too_long = slope < -first_slope / 2
+        too_short = (slope > first_slope / 2) & (ray.length < 1)
+        # The first direction is a guess, which need not lead uphill at all.
+        hopeless = (rounds == 2) & (ray.length < 1 / 32)
+        low = jnp.where(too_short, ray.length, ray.low)
+        high = jnp.where(too_long, ray.length, ray.high)
+        ray = ray._replace(
+            low=low, high=high, length=jnp.where(low > 0, (low + high) / 2, high / 8)
+        )
+        return ray, trial, hopeless | ~(too_long | too_short), _suffices(model, trial), rounds + 1
+
+    # The first direction supposes that the face of x stays: it is the Newton step in that face.
+    y = x - g / mu
+    residual = -matmul(W, model.jacobian(y, x, g)) / mu
+    start = Trial(jnp.zeros_like(residual), y, x, residual)
+    ray, trial, _, found, rounds = lax.while_loop(
+        lambda carry: ~carry[3] & (carry[4] < _MAX_ROUNDS),
+        attempt,
+        (_Ray(start, residual, y, factor, mu, mu, mu), start, True, False, jnp.int32(0)),
+    )
+    return Minimum(trial.z, found, rounds, ray.factor)
+
+
+def _suffices(model: Model, trial: Trial) -> Array:
+    """The model's value at z lies ‖residual‖²/2 above the dual's value, which is negative."""
+    move = trial.z - model.x
+    length, slope = tree.vdots((move, move), (model.g, move))
+    dual, residual = trial.dual, trial.residual
+    size, cross, excess = tree.vdots((dual, dual), (dual, residual), (residual, residual))
+    spring = model.mu * length + size
+    # Both are bounds on twice the dual's depth; the first is the one that rounding cannot spoil.
+    depth = jnp.maximum(spring, -spring - 2 * (slope + cross))
+    return excess <= 0.3 * depth
+
+
+def _newton_ray(model: Model, at: Trial, factor: Array) -> _Ray:
+    W, mu = model.W, model.mu
+
+    def along_face(vector: Array) -> Array:
+        return model.jacobian(at.y, at.z, vector)
+
+    def factorised(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix = matmul(jax.vmap(along_face)(W), W.T) + mu * jnp.eye(len(W), dtype=W.dtype)
+        factor = inverse_factor(matrix)
+        return mu * matmul(matmul(factor, at.residual), factor), factor
+
+    direction, solved = _conjugate_gradients(
+        lambda p: p + matmul(W, along_face(matmul(p, W))) / mu, at, factor
+    )
+    direction, factor = when(~solved, factorised, (direction, factor))
+    zero, one = jnp.zeros_like(mu), jnp.ones_like(mu)
+    return _Ray(at, direction, matmul(direction, W) / mu, factor, zero, one, one)
+
+
+def _conjugate_gradients(
+    product: Callable[[Array], Array], at: Trial, factor: Array
+) -> tuple[Array, Array]:
+    """Try for the Newton direction with an earlier factor as the preconditioner."""
+
+    def iterate(carry: tuple) -> tuple:
+        p, residual, search, energy, _, count = carry
+        preconditioned = matmul(matmul(factor, residual), factor)
+        energy, before = tree.vdot(residual, preconditioned), energy
+        search = preconditioned + tree.divide(energy, before) * search
+        image = product(search)
+        length = tree.divide(energy, tree.vdot(search, image))
+        p, residual = p + length * search, residual - length * image
+        excess, size = tree.vdots((residual, residual), (at.dual + p, at.dual + p))
+        return p, residual, search, energy, excess <= 0.1 * size, count + 1
+
+    zeros = jnp.zeros_like(at.dual)
+    p, *_, solved, _ = lax.while_loop(
+        lambda carry: ~carry[4] & (carry[5] < _MAX_PRODUCTS),
+        iterate,
+        (zeros, at.residual, zeros, zeros[0], False, 0),
+    )
+    return p, solved

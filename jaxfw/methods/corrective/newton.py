@@ -1,0 +1,156 @@
+"""The Newton correction: sketch the Hessian, then take steps in the metric that it gives."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._kernels import tree, work
+from jaxfw._kernels.cholesky import inverse_factor
+from jaxfw._kernels.matrices import noise
+from jaxfw._kernels.tree import Tree, matmul
+from jaxfw.lmo.abilities import Tangent, supports
+from jaxfw.methods.corrective.gradient import Pace, approach, bounded
+from jaxfw.methods.corrective.model import Model, minimum
+from jaxfw.problem import Problem
+from jaxfw.state import State, StepKind
+
+_PRODUCTS_AT_ONCE = 32
+_MAX_ENTRIES = 2**23
+_STEP_OVERHEAD = 200_000
+"""What any step costs, in multiply-adds."""
+_MAX_STEPS = 64
+_PATIENCE = 12
+
+
+class _Run(NamedTuple):
+    state: State
+    pace: Pace
+    W: Array
+    factor: Array
+    count: Array
+    record: Array
+    record_count: Array
+
+
+def is_affordable(problem: Problem, x: Tree) -> bool:
+    """The correction applies the projection's Jacobian thousands of times, and needs precision."""
+    vector = _flat(x)
+    jacobian = _on_vectors(problem.lmo, x)[1]
+    return tree.epsilon(x) < 1e-6 and work.is_light(jacobian, vector, vector, vector)
+
+
+def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]:
+    """Minimise models with Hessian μI + WᵀW while the gap falls.
+
+    W starts as a sketch of the Hessian at x. What it fails to explain of each step's change of
+    gradient becomes a further row, and sets μ.
+    """
+    project, jacobian = _on_vectors(problem.lmo, state.x)
+    sketch = _sketch(problem, jacobian, state)
+    least_mu = tree.epsilon(state.x) ** 0.8 * tree.vdot(sketch, sketch)
+    secants = min(max(len(sketch) // 3, 12), 32)
+
+    def step(run: _Run) -> _Run:
+        before, W = run.state, run.W
+        x, g = _flat(before.x), _flat(before.grad)
+        mu = jnp.maximum(run.pace.curvature, least_mu)
+        best = minimum(Model(x, g, W, mu, project, jacobian), run.factor)
+        target = _like(jnp.where(best.found, best.z, x), before.x)
+        after, headroom = approach(problem, before, target, run.pace.headroom, StepKind.CORRECTION)
+
+        s = _flat(after.x) - x
+        unexplained = _flat(after.grad) - g - matmul(matmul(W, s), W)
+        along = jacobian(x + s - g / mu, _flat(after.x), unexplained)
+        length, bend, turn = tree.vdots((s, s), (s, unexplained), (along, along))
+        curvature = tree.divide(bend, length)
+        sound = (curvature > mu / 100) & (turn < 1e3 * curvature * bend)
+        row = jnp.where(sound, unexplained * lax.rsqrt(jnp.where(sound, bend, 1)), 0)
+
+        # A small μ makes the model hard to minimise, so it falls slowly then.
+        least = mu / jnp.where(best.rounds < 6, 8, 2).astype(mu.dtype)
+        mu = jnp.where(best.found, jnp.clip(curvature, least, 4 * mu), 4 * mu)
+        improved = after.gap < 0.3 * run.record
+        return _Run(
+            after,
+            Pace(bounded(mu, after, length), headroom),
+            W.at[len(sketch) + run.count % secants].set(row),
+            best.factor,
+            run.count + 1,
+            jnp.where(improved, after.gap, run.record),
+            jnp.where(improved, run.count, run.record_count),
+        )
+
+    def pays(run: _Run) -> Array:
+        lively = run.count < jnp.minimum(run.record_count + _PATIENCE, _MAX_STEPS)
+        return lively & ~problem.halted(run.state)
+
+    W, zero = jnp.pad(sketch, ((0, secants), (0, 0))), jnp.int32(0)
+    start = _Run(state, pace, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero)
+    end = lax.while_loop(pays, step, start)
+    return end.state, end.pace
+
+
+def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> Array:
+    """W with WᵀW ≈ ∇²f, by Nyström's method; zero unless f is convex and twice differentiable."""
+    x = _flat(state.x)
+
+    def gradient(point: Array) -> Array:
+        return _flat(problem.objective.value_and_grad(_like(point, state.x))[1])
+
+    rank = _rank(len(x), work.estimate(gradient, x))
+    if rank == len(x):
+        probes = jnp.eye(rank, dtype=x.dtype)
+    else:
+        # Mostly within the face of x, where the next steps will be.
+        probes = noise((rank, len(x)), state.steps, x.dtype)
+        probes = jax.vmap(lambda v: jacobian(x, x, v))(probes) + 0.1 * probes
+    try:
+        products = lax.map(
+            lambda v: jax.jvp(gradient, (x,), (v,))[1],
+            probes,
+            batch_size=min(rank, _PRODUCTS_AT_ONCE),
+        )
+    except (TypeError, ValueError, NotImplementedError):
+        # A host objective or a custom_vjp rule: the secant rows are all there is.
+        return jnp.zeros_like(x)[None]
+    core = matmul(probes, products.T)
+    shift = tree.epsilon(state.x) ** 0.8 * jnp.trace(core)
+    W = matmul(inverse_factor(core + shift * jnp.eye(rank, dtype=x.dtype)), products)
+    return jnp.where(jnp.isfinite(W).all(), W, 0)
+
+
+def _rank(dimension: int, gradient_work: int) -> int:
+    """So many rows that to factorise the model costs about as much as a few gradients."""
+    rank = round(2.2 * math.sqrt((gradient_work + _STEP_OVERHEAD) / dimension + 40))
+    rank = max(1, min(rank, _MAX_ENTRIES // dimension, 512))
+    if rank > _PRODUCTS_AT_ONCE:
+        rank = round(rank / _PRODUCTS_AT_ONCE) * _PRODUCTS_AT_ONCE
+    return min(rank, dimension)
+
+
+def _on_vectors(lmo: Any, like: Tree) -> tuple[Callable[..., Array], Callable[..., Array]]:
+    """The projection and its Jacobian, as a `Model` needs them."""
+
+    def on_vectors(function: Callable[..., Tree]) -> Callable[..., Array]:
+        return lambda *vectors: _flat(function(*(_like(vector, like) for vector in vectors)))
+
+    project = on_vectors(lmo.project)
+    if supports(lmo, Tangent):
+        return project, lambda _, z, v: on_vectors(lmo.tangent)(z, v)
+    return project, lambda y, _, v: jax.jvp(project, (y,), (v,))[1]
+
+
+def _flat(x: Tree) -> Array:
+    """All entries in one real vector."""
+    vector = tree.ravel(x)
+    return jnp.concatenate([vector.real, vector.imag]) if jnp.iscomplexobj(vector) else vector
+
+
+def _like(vector: Array, like: Tree) -> Tree:
+    if len(vector) > tree.size(like):
+        vector = lax.complex(*jnp.split(vector, 2))
+    return tree.unravel(vector, like)
