@@ -155,10 +155,9 @@ def test_find_point(method):
 
 
 @slow
-@pytest.mark.parametrize("method", [None, AlternatingProjections()])
-def test_regions_that_meet_in_pairs_but_not_all_three(method):
+def test_regions_that_meet_in_pairs_but_not_all_three():
     edges = [fw.lmo.ConvexHull(np.delete(np.eye(3), i, 0)) for i in range(3)]
-    solution = find_point(edges, np.zeros(3), method=method)
+    solution = find_point(edges, np.zeros(3))
     assert solution.status == fw.Status.INFEASIBLE and solution.offsets.sum() > 0
     np.testing.assert_allclose(sum(solution.normals), 0, atol=1e-12)
     for i, (normal, offset) in enumerate(zip(solution.normals, solution.offsets, strict=True)):

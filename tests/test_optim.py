@@ -138,6 +138,7 @@ def check_fit(weights):
     assert np.linalg.norm(weights, 2) <= 1 + 1e-5
 
 
+@pytest.mark.slow
 def test_flax_nnx():
     nnx = pytest.importorskip("flax.nnx")
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
@@ -155,6 +156,7 @@ def test_flax_nnx():
     check_fit(model.kernel[...])
 
 
+@pytest.mark.slow
 def test_equinox():
     eqx = pytest.importorskip("equinox")
     model = eqx.nn.MLP(3, 2, 0, 0, dtype=jnp.float32, key=jax.random.key(0))

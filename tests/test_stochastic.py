@@ -83,6 +83,7 @@ def test_momentum_weighs_the_past_and_starts_from_the_first_gradient():
     assert solution.passes == pytest.approx(2 + 39 * 4 / len(X))
 
 
+@pytest.mark.slow
 def test_a_batch_that_outgrows_the_data_gives_plain_frank_wolfe():
     x = START
     for t in range(20):
@@ -106,6 +107,7 @@ def test_a_budget_of_passes(check_every):
         solution.check()
 
 
+@pytest.mark.slow
 def test_vmap_in_float32_keeps_a_bad_problem_apart():
     features, start = X.astype(np.float32), START.astype(np.float32)
     targets = np.stack([Y, np.where(np.arange(len(Y)) == 7, np.nan, Y)]).astype(np.float32)
@@ -120,6 +122,7 @@ def test_vmap_in_float32_keeps_a_bad_problem_apart():
     assert batch.history.gap[0, -1] == batch.gap[0]
 
 
+@pytest.mark.slow
 def test_a_batch_that_is_not_finite_ends_the_run_at_a_good_point():
     def poisoned(key, data):
         features, targets = first_rows(key, data)

@@ -32,9 +32,10 @@ class IntersectionSolution(Solution):
     Region i lies in the half-space ⟨normals[i], ·⟩ ≥ offsets[i], and the normals sum to 0. With
     the status `INFEASIBLE` the offsets have a positive sum, so that no point lies in them all.
 
-    >>> apart = fw.intersection.find_point([fw.lmo.Box(3.0, 4.0), fw.lmo.Box(0.0, 1.0)], 0.0)
-    >>> float(apart.distance), [float(part) for part in apart.hyperplane]
-    (2.0, [1.0, 2.0])
+    >>> apart = fw.intersection.find_point([fw.lmo.Simplex(), fw.lmo.Box(0.0, 0.25)], jnp.zeros(2))
+    >>> normal, offset = apart.hyperplane
+    >>> apart.distance.round(3), (normal / offset).round(3)
+    (Array(0.354, dtype=float64), Array([1.333, 1.333], dtype=float64))
     """
 
     point: Tree
