@@ -117,7 +117,8 @@ class BlockCoordinate(Method):
         # If a full call has shown more gap than the blocks know of, any of them may have it.
         unknown = jnp.where(state.certified, jnp.maximum(state.gap - memory.gaps.sum(), 0), 0)
         memory = memory._replace(gaps=memory.gaps + unknown / len(memory.gaps))
-        chosen, count = self._round(problem, state.steps, memory)
+        every = jnp.stack(_for_each_part(problem.lmo, self.every, "every")).astype(jnp.int32)
+        chosen, count = self._round(state.steps, every, memory)
 
         def visit(stack: int, index: Array, row: Array, whole: Any, memory: Memory) -> tuple:
             block, method, own = layout.enter(problem, whole, stack, row)
@@ -150,8 +151,11 @@ class BlockCoordinate(Method):
             visit_next,
             (jnp.int32(0), first, memory),
         )
+        # A run that waits for a costly block has not stalled.
+        patience = jnp.maximum(state.monitor.best_gap_step, every.max() - 1)
         return state.replace(
             **_fields(whole, (*_SHARED, "step_size", "blocked")),
+            monitor=replace(state.monitor, best_gap_step=patience),
             x=layout.unstack(whole.whole_x),
             grad=layout.unstack(whole.whole_grad),
             gap=memory.gaps.sum(),
@@ -172,11 +176,10 @@ class BlockCoordinate(Method):
         state, _ = problem.jump(state, layout.unstack(stacks))
         return state.replace(method_state=memory._replace(blocks=blocks))
 
-    def _round(self, problem: Problem, count: Array, memory: Memory) -> tuple[Array, Array]:
+    def _round(self, count: Array, every: Array, memory: Memory) -> tuple[Array, Array]:
         """The blocks to visit, padded, and how many there are."""
         key = jax.random.fold_in(jax.random.key(self.seed), count)
         chosen = visits(self.order, count, memory.gaps, memory.gains, key)
-        every = jnp.stack(_for_each_part(problem.lmo, self.every, "every")).astype(jnp.int32)
         due = (chosen >= 0) & (count % jnp.broadcast_to(every, memory.gaps.shape)[chosen] == 0)
         return chosen[jnp.flatnonzero(due, size=len(due))], due.sum(dtype=jnp.int32)
 

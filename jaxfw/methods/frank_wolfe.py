@@ -13,6 +13,8 @@ from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
 from jaxfw.steps.base import choose_step
 
+_GAP_PERIOD = 16  # with momentum; the loop judges progress, and stalls, by the true gap
+
 
 @pytree
 class FrankWolfe(ActiveSetMethod):
@@ -85,6 +87,7 @@ class FrankWolfe(ActiveSetMethod):
         state = seen.replace(
             grad=state.grad, gap=state.gap, certified=state.certified, atom=state.atom
         )
-        # Any vertex bounds the gap from below, so a true call is needed only if this one is small.
+        # Any vertex bounds the gap from below, so a true call can wait unless this one is small.
         bound = tree.vdot(state.grad, tree.sub(state.x, vertex))
-        return problem.consult_if(bound <= problem.threshold(state), state), vertex, average
+        needed = (bound <= problem.threshold(state)) | (state.steps % _GAP_PERIOD == 0)
+        return problem.consult_if(needed, state), vertex, average

@@ -109,7 +109,8 @@ def test_pivoting_holds_its_bound_at_every_step(lmo, shape, dim, dtype):
     assert sizes.max() == dim + 1
     assert least.min() >= 0
     assert errors.max() <= np.finfo(dtype).eps ** 0.65
-    if dtype == np.float64:
+    # Only atoms that are dependent up to rounding, as on a sphere, may end up in the anchor.
+    if dtype == np.float64 and not isinstance(lmo, fw.lmo.L2Ball):
         assert not end.active_set.mask[-1]
 
 

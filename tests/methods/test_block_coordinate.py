@@ -120,6 +120,16 @@ def test_equal_blocks_are_traced_as_one():
 
 
 @slow
+def test_waiting_for_a_rare_block_is_no_stall():
+    f, optimum = planted()
+    region, method = lmo.Product([lmo.Simplex()] * 3), BlockCoordinate(every=[1, 1, 150])
+    solution = fw.minimize(
+        lambda x: f(jnp.stack(x)), region, list(START), method=method, tol=1e-9, max_steps=50_000
+    )
+    np.testing.assert_allclose(solution.check().x, optimum, atol=1e-7)
+
+
+@slow
 def test_lazy_blocks_save_oracle_calls():
     f, optimum = planted()
     method = BlockCoordinate(method=methods.BlendedPairwise(lazy=True))
