@@ -35,8 +35,9 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=20_000)
     parser.add_argument("--entries", type=int, default=2_000_000)
     parser.add_argument("--rank", type=int, default=5)
-    parser.add_argument("--share", type=float, default=0.95)
+    parser.add_argument("--share", type=float, default=0.9)
     parser.add_argument("--tol", type=float, default=1e-7)
+    parser.add_argument("--max-steps", type=int, default=300)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -58,7 +59,12 @@ def main() -> None:
     ball = fw.lmo.SampledNuclearBall(radius, rows, columns, (n, n))
     solve = jax.jit(
         lambda ball, seen: fw.minimize(
-            squared_error, ball, jnp.zeros_like(seen), (seen,), tol=options.tol
+            squared_error,
+            ball,
+            jnp.zeros_like(seen),
+            (seen,),
+            tol=options.tol,
+            max_steps=options.max_steps,
         )
     )
     started = time.perf_counter()

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfw import _checks
 from jaxfw._kernels import matrices, tree
+from jaxfw._pytree import replace
 from jaxfw.active_set import ActiveSet
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.nuclear import Pair
@@ -25,10 +26,14 @@ def zero(lmo: Any, like: Array, width: int) -> Factors:
 
 
 def start(problem: Problem, state: State, width: int) -> tuple[State, Factors]:
-    """Where x does not tell the matrix: go to the atoms of a warm start, or take x for a vertex."""
+    """Where x does not tell the matrix: go to a warm start's atoms, a vertex x, or zero."""
     lmo, earlier = problem.lmo, state.active_set
     if earlier is None or earlier.encoding not in (None, encoding_of(lmo)):
         earlier = ActiveSet.from_vertices(np.ones(1), state.x[None])
+        # A vertex spends the whole radius on one noisy direction, which takes long to undo.
+        better = problem.objective.evaluate(jnp.zeros_like(state.x))[0] < state.value
+        earlier = replace(earlier, weights=jnp.where(better, 0, earlier.weights))
+        state = state.replace(gradient_calls=state.gradient_calls + 1)
     atoms = earlier.atoms if earlier.encoding else lax.map(lmo.compress, earlier.atoms)
     left, right = (side.T.astype(matrices.working_dtype(state.x)) for side in lmo.sides(atoms))
     weights = lmo.radius_for(left) * earlier.weights[:-1].astype(tree.real_dtype(left))

@@ -64,9 +64,9 @@ class LowRank(Protocol):
     def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
         """Project the matrix of x, minus `shift`, after one subspace iteration from `guess`.
 
-        `guess` holds k right vectors, and the result has k columns. It is at least as near as any
-        point of the region whose right vectors lie in the span of `guess`. `factors` are those of
-        x, for an oracle that lacks `FullRank`.
+        `guess` holds k right vectors, and the result has k columns. It is at least as near as x, if
+        the right vectors of x lie in the span of `guess`. `factors` are those of x, for an oracle
+        that lacks `FullRank`.
         """
 
     def assemble(self, factors: Factors, like: Array) -> Array:

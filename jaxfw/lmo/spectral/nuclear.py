@@ -31,11 +31,11 @@ class PairHull(RankOneHull):
     def _adjoint_times(self, direction: Array, block: Array) -> Array:
         return matrices.adjoint_times(direction, block)
 
-    def _project_onto_span(self, columns: Array, adjoint_times: Callable[..., Array]) -> Factors:
-        """Project a matrix, known by its adjoint, onto the points with these left vectors."""
+    def _within_span(self, columns: Array, adjoint_times: Callable[..., Array]) -> Factors:
+        """The part of a matrix, known by its adjoint, whose left vectors lie in this span."""
         basis = matrices.orthonormal(columns)
         right, values, mixes = matrices.svd(adjoint_times(basis))
-        return self._feasible(tree.matmul(basis, mixes), values, right)
+        return Factors(tree.matmul(basis, mixes), values, right)
 
     def _least_score(self, matrix: Array) -> Array:
         return -jnp.linalg.svd(matrices.finite(matrix), compute_uv=False)[0]
@@ -95,6 +95,5 @@ class NuclearBall(PairHull, MatrixRegion):
 
     def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
         target = x - shift
-        return self._project_onto_span(
-            self._times(target, guess), lambda basis: self._adjoint_times(target, basis)
-        )
+        adjoint_times = functools.partial(self._adjoint_times, target)
+        return self._feasible(*self._within_span(self._times(target, guess), adjoint_times))

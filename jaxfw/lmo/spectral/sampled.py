@@ -16,6 +16,8 @@ from jaxfw.lmo.base import Requirement
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.nuclear import Pair, PairHull
 
+_COLD_ITERATIONS = 10
+
 
 @pytree
 class SampledNuclearBall(PairHull):
@@ -133,10 +135,25 @@ class SampledNuclearBall(PairHull):
         return Pair(*(jnp.where(entries.any(), matrices.unit(side), 0) for side in (left, right)))
 
     def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
-        return self._project_onto_span(
+        def sharpen(_: Array, guess: Array) -> Array:
+            return matrices.orthonormal(self._adjoint_times(shift, self._times(shift, guess)))
+
+        # At zero nothing is warm, and one iteration would return mostly sampling noise.
+        guess = lax.fori_loop(0, jnp.where(factors.rank == 0, _COLD_ITERATIONS, 0), sharpen, guess)
+        left, values, right = self._within_span(
             factors.times(guess) - self._times(shift, guess),
             lambda basis: factors.adjoint_times(basis) - self._adjoint_times(shift, basis),
         )
+
+        def projected(kept: Array) -> Factors:
+            return self._feasible(left, jnp.where(kept, values, 0), right)
+
+        # Sampling noise would fill spare columns with spikes, whose curvature forbids long steps.
+        # So the rank grows only by directions that rival the move at the present rank, and lead.
+        old = factors.values > 0
+        new = jnp.where(old, 0, self._feasible(left, values, right).values)
+        move = jnp.sqrt(projected(old).squared_distance(factors))
+        return projected(old | (new >= jnp.maximum(0.5 * move, 0.8 * new.max())))
 
     def _times(self, direction: Array, block: Array) -> Array:
         return sampled.times(direction, self.rows, self.columns, block, self.shape[0])
