@@ -19,6 +19,7 @@ from jaxfw._pytree import pytree, static
 
 _MOST_ENTRIES = 2**22  # of the basis
 _PATIENCE = 4  # pushes in a row that find nothing new
+_WEAKEST_PUSH = 1e-8  # a linear programming solver would overlook less
 
 
 @pytree
@@ -47,7 +48,7 @@ class Face(NamedTuple):
     fits: Array
     """Whether the basis had room for the whole face."""
     known: Array
-    """Whether it fits, and the region is not curved in a way that autodiff cannot see."""
+    """Whether it fits and holds x, and the region has no curvature that autodiff cannot see."""
 
     def weight_change(self, move: Array) -> Array:
         """The change of weights that moves x this far along the face."""
@@ -72,8 +73,8 @@ def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> F
     rounding = eps ** (2 / 3) * (diameter + _length(x))
     # A push must outweigh the error of g along the face, but no true difference of costs.
     scale = _length(g) + diameter / point.step
-    strength = scale * jnp.clip(tree.divide(point.gap / scale, diameter), eps, 1) ** (2 / 3)
-    strength = jnp.where(scale > 0, strength, 1)
+    error = jnp.clip(tree.divide(point.gap, scale * diameter), eps, 1)
+    strength = jnp.where(scale > 0, scale * jnp.maximum(error**0.75, _WEAKEST_PUSH), 1)
 
     def across(basis: Array, vector: Array) -> Array:
         return vector - matmul(matmul(basis, vector), basis)
@@ -85,10 +86,21 @@ def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> F
         vertex, bend = jax.jvp(argmin, (g + breaker,), (breaker,))
         return vertex, _length(bend)
 
+    def left_out(basis: Array, first: Array) -> tuple[Array, Array]:
+        """The part of x outside what has been found, and whether it exceeds the error of x."""
+        rest = across(basis, x - first)
+        return rest, _length(rest) > jnp.sqrt(point.gap * point.step) + rounding
+
     def explore(carry: tuple) -> tuple:
         breakers, basis, edges, first, blur, found, misses, rounds = carry
         # A push that finds nothing is tried once more, reversed.
         push = jnp.where(misses % 2 == 0, strength, -strength) * noise(rounds - misses % 2)
+        if not curved:
+            # The face holds x, and a push that makes x cheaper than v₀ is sure to find a vertex.
+            rest, missing = left_out(basis, first)
+            unit = tree.divide(rest, _length(rest))
+            aimed = -(strength + 2 * jnp.maximum(tree.vdot(g, unit), 0)) * unit
+            push = jnp.where(missing & (misses == _PATIENCE - 1), aimed, push)
         # Taking out g's own slope along the known part keeps the ties there exact.
         breaker = across(basis, g + push) - g
         vertex, bend = probe(breaker)
@@ -124,6 +136,7 @@ def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> F
         crept = _length(argmin(g + breakers[0] + strength / 64 * noise(0)) - first)
         shortest = jnp.where(used[1:], jnp.abs(jnp.diagonal(edges)), jnp.inf).min()
         known &= (found == 1) | (crept <= eps * _length(first) * 16) | (crept > shortest / 4)
+        known &= ~left_out(basis, first)[1]
     face = Face(breakers, basis, edges, x, fits, known)
     return face._replace(weights=face.weight_change(x - first).at[0].add(1))
 

@@ -129,7 +129,10 @@ def test_derivatives_match_finite_differences(name):
     assert gap < 1e-11
     of_x = jacobian[1:-2] if mode is forward else jacobian[1:]
     assert np.abs(of_x[:, 1]).max() > 1e-3, "x is stuck at a vertex, which tests little"
-    for column, step in enumerate(5e-4 * np.eye(2)):
+    # Short steps stay on one face. On a sphere there is none to leave, and a gap bounds only the
+    # square of the error in x, which a short step would magnify.
+    length = 1e-2 if name == "Custom-curved" else 5e-4
+    for column, step in enumerate(length * np.eye(2)):
         samples = np.stack([differentiate(1 + k * step)[1][0] for k in (-2, -1, 1, 2)])
-        slope = np.array([1, -8, 8, -1]) @ samples / (12 * step.sum())
+        slope = np.array([1, -8, 8, -1]) @ samples / (12 * length)
         np.testing.assert_allclose(jacobian[:, column], slope, atol=1e-5)

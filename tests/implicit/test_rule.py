@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
 
 import jaxfw as fw
 from jaxfw import lmo
@@ -49,6 +50,23 @@ def test_the_face_is_not_that_of_the_atoms(region, weights, corners):
     jacobian, solution = jax.jit(jax.jacrev(solve, has_aux=True))(target)
     assert (solution.steps, solution.state.active_set.size) == (0, len(weights))
     assert_allclose(jacobian, np.eye(2), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_face_of_a_path_polytope_in_float32():
+    cells = np.arange(36).reshape(6, 6)
+    edges = np.concatenate([np.c_[c[:-1].ravel(), c[1:].ravel()] for c in (cells, cells.T)])
+    incidence = np.eye(36)[edges[:, 0]].T - np.eye(36)[edges[:, 1]].T
+
+    def flow(target):
+        x = project(target, lmo.ShortestPath(edges, 0, 35), method=None).x
+        return x, x
+
+    differentiate, rng = jax.jit(jax.jacrev(flow, has_aux=True)), np.random.default_rng(0)
+    for target in rng.normal(size=(5, len(edges))).astype(np.float32):
+        jacobian, x = map(np.asarray, differentiate(target))
+        circulations = null_space(np.r_[incidence, np.diag(x < 1e-5)])
+        assert_allclose(jacobian, circulations @ circulations.T, atol=1e-5)
 
 
 def test_a_matrix_variable_under_jit():
