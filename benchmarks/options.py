@@ -107,10 +107,11 @@ def corrections(timer: Timer) -> Iterator[Row]:
 
 
 def symmetry(timer: Timer) -> Iterator[Row]:
-    """Project a circulant matrix: shifting rows and columns together changes nothing."""
-    n = 20
-    orbits = np.subtract.outer(np.arange(n), np.arange(n)) % n
-    target = (np.random.default_rng(0).random(n) * 4 / n)[orbits]
+    """Project a matrix of constant blocks: rows, or columns, of one group can trade places."""
+    n, groups = 20, 5
+    group = np.arange(n) % groups
+    orbits = groups * group[:, None] + group[None]
+    target = (np.random.default_rng(0).random(groups**2) * 4 / n)[orbits]
     lmo = fw.lmo.Subspace.from_orbits(fw.lmo.Birkhoff(), orbits)
 
     def f(X: jax.Array) -> jax.Array:
@@ -123,9 +124,13 @@ def symmetry(timer: Timer) -> Iterator[Row]:
     options = {"tol": 1e-7, "method": BlendedPairwise()}
     full = timer.solve(judge, f, fw.lmo.Birkhoff(), jnp.zeros((n, n)), **options)
     reduced = timer.solve(
-        lambda y: judge(lmo.inflate(y)), lambda y: f(lmo.inflate(y)), lmo, jnp.zeros(n), **options
+        lambda y: judge(lmo.inflate(y)),
+        lambda y: f(lmo.inflate(y)),
+        lmo,
+        jnp.zeros(groups**2),
+        **options,
     )
-    yield speedup("`Subspace`", f"circulant Birkhoff, n = {n}, gap 1e-7", full, reduced)
+    yield speedup("`Subspace`", f"Birkhoff, n = {n} in {groups} groups, gap 1e-7", full, reduced)
 
 
 def overhead(timer: Timer) -> Iterator[Row]:
