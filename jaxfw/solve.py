@@ -20,6 +20,7 @@ from jaxfw.methods import Method
 from jaxfw.methods.default import default_method
 from jaxfw.objective import Objective
 from jaxfw.problem import Problem
+from jaxfw.sharding import in_plain_types
 from jaxfw.solution import Solution
 from jaxfw.state import State
 from jaxfw.supervise import supervised
@@ -159,40 +160,43 @@ class Solver:
         return supervised(resume, state, loop.problem.max_steps, self._progress, self._timeout)
 
 
-@_pytree.jit
-def _solve(loop: Loop, start: Any) -> Solution:
-    seed = _as_seed(start, loop.problem.lmo)
-    loop = _with_method(loop, seed.x)
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit a function of the loop with its method chosen, and of a `Seed` or a `State`."""
+
+    @_pytree.jit
+    @functools.wraps(function)
+    def entry(loop: Loop, start: Any, *rest: Any) -> Any:
+        start = start if isinstance(start, State) else _as_seed(start, loop.problem.lmo)
+        loop = _pytree.replace(loop, method=loop.method or default_method(loop.problem, start.x))
+        return in_plain_types(function, loop, start, *rest)
+
+    return entry
+
+
+@_compiled
+def _solve(loop: Loop, seed: Seed) -> Solution:
     return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.begin(s)), loop, seed))
 
 
-@_pytree.jit
-def _init(loop: Loop, start: Any) -> State:
-    seed = _as_seed(start, loop.problem.lmo)
-    loop = _with_method(loop, seed.x)
+@_compiled
+def _init(loop: Loop, seed: Seed) -> State:
     return loop.settle(loop.begin(seed))
 
 
-@_pytree.jit
+@_compiled
 def _step(loop: Loop, state: State) -> State:
-    return _with_method(loop, state.x).step(state)
+    return loop.step(state)
 
 
-@_pytree.jit
+@_compiled
 def _run(loop: Loop, state: State) -> Solution:
-    loop = _with_method(loop, state.x)
     return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.reopen(s)), loop, state))
 
 
-@_pytree.jit
+@_compiled
 def _resume(loop: Loop, state: State, pause_at: Array, status: Array) -> Solution:
-    loop = _with_method(loop, state.x)
     state = loop.interrupt(loop.reopen(state), status)
     return Solution.of(loop, loop.run(state, pause_at.astype(state.steps.dtype)))
-
-
-def _with_method(loop: Loop, x: Tree) -> Loop:
-    return _pytree.replace(loop, method=loop.method or default_method(loop.problem, x))
 
 
 def _as_start(x0: Any) -> Any:
