@@ -5,9 +5,10 @@ An audit is due at the start, when the gap looks small enough, when the run must
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import replace
 from jaxfw.methods import Method
@@ -50,11 +51,8 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     eps = tree.epsilon(state.x)
     scheduled = state.steps >= state.monitor.next_audit
     hopeful = state.gap <= problem.threshold(state)
-    state = lax.cond(
-        (scheduled | hopeful) & (state.steps > 0),
-        lambda: method.refresh(problem, state),
-        lambda: state,
-    )
+    refreshes = (scheduled | hopeful) & (state.steps > 0)
+    state = when(refreshes, lambda state: method.refresh(problem, state), state)
 
     # Idle: no lower value since the last scheduled audit, nor a lower gap for half of the run.
     monitor = state.monitor
@@ -66,12 +64,14 @@ def audit(problem: Problem, method: Method, state: State) -> State:
 
     vertex = problem.vertex(state)
     magnitudes = tree.absolute(state.grad)
-    rounding = eps * tree.vdot(magnitudes, tree.absolute(tree.sub(state.x, vertex)))
-    linear = tree.vdot(magnitudes, tree.add(tree.absolute(state.x), tree.absolute(vertex)))
-    probes = jnp.isfinite(state.gap) & (idle | (problem.tol is None))
-    curved = lax.cond(
-        probes, lambda: _curvature(problem, state, vertex), lambda: jnp.zeros_like(rounding)
+    terms, linear, *squared_norms = tree.vdots(
+        (magnitudes, tree.absolute(tree.sub(state.x, vertex))),
+        (magnitudes, tree.add(tree.absolute(state.x), tree.absolute(vertex))),
+        *((member, member) for member in (state.grad, state.x, vertex)),
     )
+    rounding, (steepness, size, vertex_size) = eps * terms, map(jnp.sqrt, squared_norms)
+    probes = jnp.isfinite(state.gap) & (idle | (problem.tol is None))
+    curved = when(probes, lambda _: _curvature(problem, state, vertex), jnp.zeros_like(rounding))
     floor = eps**0.5 * (linear + curved)
 
     tolerance = monitor.tolerance
@@ -94,8 +94,7 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     )
 
     # A minimiser is never worse than x, so a clearly negative gap exposes a wrong oracle.
-    reach = tree.norm(state.grad) * (tree.norm(state.x) + tree.norm(vertex))
-    wrong = state.gap < -(eps ** (1 / 3)) * reach
+    wrong = state.gap < -(eps ** (1 / 3)) * steepness * (size + vertex_size)
     gap = jnp.where(wrong, jnp.inf, jnp.maximum(state.gap, 0))
     at_floor = jnp.minimum(gap, monitor.best_gap) <= floor
     converged = state.certified & (gap + rounding <= problem.tolerance(state))
@@ -116,7 +115,8 @@ def _curvature(problem: Problem, state: State, vertex: Tree) -> Array:
     """
     direction = tree.sub(state.x, vertex)
     # In units of the distance to the vertex, and within the region.
-    own_size = jnp.clip(tree.divide(tree.norm(state.x), tree.norm(direction)), _PROBE, 1)
+    squared_norms = tree.vdots((state.x, state.x), (direction, direction))
+    own_size = jnp.clip(jnp.sqrt(tree.divide(*squared_norms)), _PROBE, 1)
     value, grad = problem.objective.evaluate(
         tree.add_scaled(state.x, -_PROBE * own_size, direction)
     )

@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import pytree
 from jaxfw.objective import Objective
@@ -82,9 +83,7 @@ class Problem:
 
     def consult_if(self, needed: Array, state: State, enough: ArrayLike | None = None) -> State:
         """`consult`, unless it is not needed or the answer at this x is known."""
-        return lax.cond(
-            needed & ~state.certified, lambda: self.consult(state, enough), lambda: state
-        )
+        return when(needed & ~state.certified, lambda state: self.consult(state, enough), state)
 
     def halted(self, state: State) -> Array:
         """Whether this x is final, though the loop has not noticed yet."""

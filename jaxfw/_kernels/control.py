@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -13,8 +14,27 @@ T = TypeVar("T")
 def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if the condition holds, else `value`.
 
-    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one round is skipped
-    when no member of the batch needs it.
+    Under `vmap`, `lax.cond` always runs both branches. This runs `update` only if some member of
+    the batch needs it.
     """
-    carry = (jnp.asarray(condition, bool), value)
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), carry)[1]
+    condition = jnp.asarray(condition, bool)
+
+    def for_those_in_need(value: T) -> T:
+        return lax.cond(condition, update, _same, value)
+
+    return lax.cond(for_any_member(condition), for_those_in_need, _same, value)
+
+
+@custom_vmap
+def for_any_member(condition: Array) -> Array:
+    """The condition; under `vmap`, one answer for the whole batch."""
+    return condition
+
+
+@for_any_member.def_vmap
+def _over_the_batch(_: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return for_any_member(condition.any(0) if batched[0] else condition), False
+
+
+def _same(value: T) -> T:
+    return value

@@ -1,6 +1,7 @@
 """Several reductions of vectors in one pass."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ def together(
     which is slower and less accurate for long arrays, so those are still reduced one by one.
     """
     arrays = [*sums, *maxima, *minima]
-    kinds = [(lax.add, jnp.sum, 0)] * len(sums)
+    kinds: list[tuple[Any, Any, float]] = [(lax.add, jnp.sum, 0)] * len(sums)
     kinds += [(lax.max, jnp.max, -np.inf)] * len(maxima)
     kinds += [(lax.min, jnp.min, np.inf)] * len(minima)
     first = arrays[0]

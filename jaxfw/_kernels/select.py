@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+_SHORT = 1024
 _DIGIT_BITS = 22  # few enough for float32 to hold a digit exactly
 
 
@@ -13,11 +14,15 @@ def first_true(mask: Array) -> Array:
 
 
 def argmin(values: Array) -> Array:
-    """Along the last axis. Two plain reductions are faster than XLA's paired one."""
+    """Along the last axis. On a long one, two plain reductions are faster than XLA's paired one."""
+    if values.shape[-1] <= _SHORT:
+        return lax.argmin(values, values.ndim - 1, jnp.int32)
     return first_true(values == jnp.min(values, axis=-1, keepdims=True))
 
 
 def argmax(values: Array) -> Array:
+    if values.shape[-1] <= _SHORT:
+        return lax.argmax(values, values.ndim - 1, jnp.int32)
     return first_true(values == jnp.max(values, axis=-1, keepdims=True))
 
 

@@ -1,12 +1,40 @@
-"""Projection onto capped simplices, by a search for the threshold instead of a sort."""
+"""Projection onto simplices, plain and capped, by a search for the threshold instead of a sort."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.control import for_any_member
 from jaxfw._kernels.reductions import together
 
 _MAX_ROUNDS = 200
+
+
+def onto_simplex(y: Array, total: Array) -> Array:
+    """The nearest point of {x ≥ 0, Σx = total} to the vector y: max(y − θ, 0) for one number θ."""
+    y = y - lax.stop_gradient(y.max())
+    threshold, size = _michelot(*lax.stop_gradient((y, total)))
+    free = y > threshold
+    x = jnp.where(free, y - threshold, 0)
+    # The last Newton step is taken here, where derivatives see it.
+    x = jnp.where(free, x - tree.divide(x.sum() - total, size), 0)
+    return jnp.where(x < 0, 0, x)
+
+
+def _michelot(y: Array, total: Array) -> tuple[Array, Array]:
+    """Newton's method from below, until the support stops shrinking; θ and the support's size."""
+
+    def refine(carry: tuple) -> tuple:
+        threshold, last_size, _, rounds = carry
+        spent, size = together([jnp.maximum(y - threshold, 0), (y > threshold).astype(y.dtype)])
+        shrinks = size < last_size
+        rise = jnp.where(shrinks, jnp.maximum(tree.divide(spent - total, size), 0), 0)
+        return threshold + rise, size, shrinks, rounds + 1
+
+    # The largest entry is 0, so none below −total gets anything.
+    carry = (-total, jnp.full_like(total, jnp.inf), jnp.array(True), 0)
+    # A further round changes nothing, so a batch needs no masks.
+    return lax.while_loop(lambda c: for_any_member(c[2]) & (c[3] < _MAX_ROUNDS), refine, carry)[:2]
 
 
 def onto_capped_simplex(y: Array, total: Array, cap: Array) -> Array:

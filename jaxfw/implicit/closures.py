@@ -8,6 +8,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxfw import _checks
+from jaxfw._kernels.batching import in_groups
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import Packed, pytree, replace, static
 
@@ -75,7 +76,8 @@ def call_frozen(function: Callable[..., Tree], *args: Any) -> tuple[Tree, bool]:
     """Call a function out of reach of differentiation, and say whether it closes over tracers."""
     packed = Packed.of(args)
     closure = Closure([], lambda _, packed: function(*packed.unpack())).hoisted(packed)
-    return lax.stop_gradient(closure)(lax.stop_gradient(packed)), _checks.is_traced(closure)
+    result = in_groups(Closure.__call__)(*lax.stop_gradient((closure, packed)))
+    return result, _checks.is_traced(closure)
 
 
 def has_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:

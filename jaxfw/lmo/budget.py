@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxfw import _checks
 from jaxfw._kernels import select, tree
-from jaxfw._kernels.threshold import onto_capped_simplex
+from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import CompactOracle, HasRadius, face_slack, feasibility_slack
 
@@ -130,17 +130,19 @@ class BudgetPolytope(HasRadius, CompactOracle):
         y = tree.as_inexact(y)
         rows, radius = self.rows(y), self.radius_for(y)
 
+        def spend_all(sizes: Array) -> Array:
+            if self.k == 1:
+                return onto_simplex(sizes, radius)
+            return onto_capped_simplex(sizes, self.k * radius, radius)
+
         def share_out(sizes: Array) -> Array:
-            # With k = 1 the budget implies the cap, which must not pass for a second constraint.
-            cap = radius if self.k > 1 else 2 * radius
             if self.spends_all:
-                return onto_capped_simplex(sizes, self.k * radius, cap)
-            capped = jnp.where(sizes < 0, 0, jnp.where(sizes > cap, cap, sizes))
-            return jax.lax.cond(
-                capped.sum() > self.k * radius,
-                lambda: onto_capped_simplex(sizes, self.k * radius, cap),
-                lambda: capped,
-            )
+                return spend_all(sizes)
+            capped = jnp.where(sizes < 0, 0, sizes)
+            if self.k > 1:  # otherwise the budget implies the cap
+                capped = jnp.where(capped > radius, radius, capped)
+            over = capped.sum() > self.k * radius
+            return jax.lax.cond(over, lambda: spend_all(sizes), lambda: capped)
 
         signs = self._signs(rows)
         sizes = jnp.real(jnp.conj(signs) * rows)
@@ -161,7 +163,8 @@ class BudgetPolytope(HasRadius, CompactOracle):
         sizes, radius = self._sizes(rows), self.radius_for(rows)
         unspent = self.k * radius - sizes.sum(-1, keepdims=True)
         # A long sum carries more rounding than one entry.
-        spent = (unspent <= 8 * face_slack(rows) * self.k * radius) | self.spends_all
+        spent = unspent <= 8 * face_slack(rows) * self.k * radius
+        spent = jnp.ones_like(spent) if self.spends_all else spent
         empty = (sizes <= 0) & (spent | (not self.signed))
         return Face(empty, (sizes >= radius * (1 - face_slack(rows))) & ~empty, spent)
 

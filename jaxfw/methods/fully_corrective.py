@@ -29,7 +29,9 @@ class Review(NamedTuple):
     step: Array
     period: Array
     goal: Array
-    """The gap that they must reach by then; infinite once they have."""
+    """The gap that they must reach by then."""
+    curvature: Array
+    """The μ with which a Newton correction that paid has ended; else infinite."""
 
 
 @pytree
@@ -61,7 +63,8 @@ class FullyCorrective(Method):
     def init(self, problem: Problem, state: State) -> State:
         if self.capacity is None and supports(problem.lmo, Projection):
             period = jnp.int32(_REVIEW_PERIOD)
-            memory = first_pace(problem, state), Review(period, period, state.gap / 10)
+            review = Review(period, period, state.gap / 10, jnp.full_like(state.gap, jnp.inf))
+            memory = first_pace(problem, state), review
             return state.replace(active_set=None, method_state=memory)
         capacity = self.capacity or default_capacity(state.atom, state.x)
         active = first_active_set(problem.lmo, state.x, state.atom, capacity, state.active_set)
@@ -81,23 +84,28 @@ class FullyCorrective(Method):
 
 def _step_in_region(problem: Problem, state: State) -> State:
     pace, review = state.method_state
-    if not newton.is_affordable(problem, state.x):
-        state, pace = gradient_step(problem, state, pace)
-        return state.replace(method_state=(pace, review))
+    state, pace = gradient_step(problem, state, pace)
+    if newton.is_affordable(problem, state.x):
+        due = state.steps >= review.step
+        state, review = when(due, lambda c: _reviewed(problem, *c, pace), (state, review))
+    return state.replace(method_state=(pace, review))
 
-    due = state.steps >= review.step
-    slow = due & (state.gap > review.goal)
-    before = state.gap
-    state, pace = when(~slow, lambda c: gradient_step(problem, *c), (state, pace))
+
+def _reviewed(problem: Problem, state: State, review: Review, pace: Pace) -> tuple[State, Review]:
+    """Correct by Newton's method if the gap has not fallen tenfold since the last review."""
+    best = jnp.minimum(state.gap, state.monitor.best_gap)
+    slow = (state.steps >= review.step) & (best > review.goal) & ~problem.halted(state)
+    pace = pace._replace(curvature=jnp.minimum(pace.curvature, review.curvature))
     state, pace = when(slow, lambda c: newton.correction(problem, *c), (state, pace))
 
     # Newton's method goes on while it pays. Each time that it does not, it waits twice as long.
-    paid = slow & (state.gap < before / 3)
+    paid = slow & (state.gap < best / 3)
     period = jnp.where(slow & ~paid, jnp.minimum(2 * review.period, 1024), review.period)
-    next_step = jnp.where(paid, state.steps, (state.steps // period + 1) * period)
-    renewed = Review(next_step, period, jnp.where(paid, 0, state.gap / 10))
-    review = review._replace(goal=jnp.where(state.gap <= review.goal, jnp.inf, review.goal))
-    return state.replace(method_state=(pace, tree.where(due, renewed, review)))
+    # Reviews fall on multiples of the period, so that the members of a batch share them.
+    later = Review((state.steps // period + 1) * period, period, best / 10, best + jnp.inf)
+    return state, tree.where(
+        paid, Review(state.steps, period, jnp.zeros_like(best), pace.curvature), later
+    )
 
 
 def _step_in_hull(problem: Problem, state: State, active: ActiveSet) -> State:
