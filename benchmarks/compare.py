@@ -1,0 +1,163 @@
+"""The default method beside other packages and the baseline, on the eight problem classes.
+
+    python -m benchmarks.compare [classes] [--seeds 3] [--limit 10] [--scale 1] [--no-peers]
+
+It prints a table of seconds to a judged gap of 1e-7, and plots the gap against time for the first
+seed in output/benchmark.png. Later seeds rerun those rivals that were within a factor of three of
+the fastest on the first, and the baseline.
+"""
+
+import argparse
+import functools
+import statistics
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxfw as fw
+from benchmarks import baseline, problems
+from benchmarks.peers import PEERS
+from benchmarks.timing import TOLERANCE, Result, Solver, measure, median_seconds, timed
+
+Results = dict[str, Result]
+_baseline_loop = functools.cache(baseline.projected_gradient)
+
+
+def judge_of(instance: problems.Instance) -> Callable[[Any], float]:
+    def judge(x: Any) -> float:
+        x = np.asarray(x, float)
+        try:
+            worst = np.max([abs(instance.gap(x)), instance.violation(x)])
+        except (np.linalg.LinAlgError, ValueError):
+            return np.inf
+        return float(np.nan_to_num(worst, nan=np.inf))
+
+    return judge
+
+
+def default_call(name: str, instance: problems.Instance) -> Callable[..., fw.Solution]:
+    fun, args, x0 = baseline.problem(name, instance)
+    lmo = baseline.oracle(name, instance)
+    return functools.partial(fw.minimize, fun, lmo, x0, args, tol=TOLERANCE)
+
+
+def baseline_solver(name: str, instance: problems.Instance) -> Solver | None:
+    if name not in baseline.REGIONS:
+        return None
+    _, args, x0 = baseline.problem(name, instance)
+    return lambda steps: _baseline_loop(name)(args, x0, TOLERANCE, steps)[0]
+
+
+def race(name: str, instance: problems.Instance, rivals: dict, limit: float) -> Results:
+    judge, call = judge_of(instance), default_call(name, instance)
+    solution, first = timed(call)
+    assert judge(solution.check().x) <= 1.001 * TOLERANCE
+    ours = Result(median_seconds(call), first)
+    ours.first_call -= ours.seconds
+    for steps in np.unique(np.geomspace(1, max(int(solution.steps), 1), 8).round().astype(int)):
+        partial, seconds = timed(functools.partial(call, max_steps=steps))
+        ours.curve.append((seconds, judge(partial.x)))
+
+    results, runs = {"jaxfw": ours}, {"jaxfw": call}
+    for label, build in rivals.items():
+        if solve := build(name, instance):
+            results[label], iterations = measure(solve, judge, limit)
+            runs[label] = functools.partial(solve, iterations)
+
+    # A machine's speed drifts, so a close race is run again in turns.
+    close = [label for label in runs if results[label].seconds < min(3 * ours.seconds, 0.5)]
+    if len(close) > 1:
+        rounds = [{label: median_seconds(runs[label], 0.05) for label in close} for _ in range(9)]
+        for label in close:
+            results[label].seconds = statistics.median(times[label] for times in rounds)
+    return results
+
+
+def row(name: str, form: str, n: int, seeds: list[Results], limit: float) -> str:
+    def cell(label: str) -> str:
+        seconds = statistics.median(results[label].seconds for results in seeds)
+        return f"{seconds:.2g}" if seconds < np.inf else "none"
+
+    def ratio(results: Results) -> float:
+        rivals = [result.seconds for label, result in results.items() if label != "jaxfw"]
+        best = min(rivals, default=np.inf)
+        return (best if best < np.inf else limit) / results["jaxfw"].seconds
+
+    first, ratios = seeds[0], [ratio(results) for results in seeds]
+    finishers = [label for label in PEERS if label in first and first[label].seconds < np.inf]
+    best = min(finishers, key=lambda label: first[label].seconds, default=None)
+    bound = "" if sum(result.seconds < np.inf for result in first.values()) > 1 else "> "
+    cells = [
+        f"{name}, {n:,}",
+        form,
+        cell("jaxfw"),
+        f"{cell(best)} {best}" if best else "none",
+        cell("baseline") if "baseline" in first else "",
+        bound + " / ".join(f"{ratio:.3g}" for ratio in ratios),
+        f"{first['jaxfw'].first_call:.1f}" if form == "easy" else "",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def plot(races: dict[str, Results], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    colours = {label: f"C{i}" for i, label in enumerate(["jaxfw", "baseline", *PEERS])}
+    columns = min(4, len(races))
+    rows = -(-len(races) // columns)
+    size = (3.2 * columns, 2.4 * rows + 0.5)
+    figure = plt.figure(figsize=size, layout="constrained")
+    lines = {}
+    for place, (title, results) in enumerate(races.items(), 1):
+        axes = figure.add_subplot(rows, columns, place, title=title)
+        for label, result in results.items():
+            seconds, gaps = np.array(sorted(result.curve)).T
+            gaps = np.minimum.accumulate(np.maximum(gaps, 1e-9))
+            style = {"linewidth": 2.5, "zorder": 3} if label == "jaxfw" else {"linewidth": 1}
+            (lines[label],) = axes.loglog(seconds, gaps, ".-", color=colours[label], **style)
+        axes.axhline(TOLERANCE, color="black", linestyle=":", linewidth=1)
+        axes.set_ylim(5e-10, min(axes.get_ylim()[1], 1e5))
+    figure.supxlabel("seconds")
+    figure.supylabel("judged gap")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("classes", nargs="*", default=list(problems.SIZES))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=10.0, help="seconds for one solve")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies each n")
+    parser.add_argument("--no-peers", action="store_true", help="the baseline is the only rival")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # the peers' warnings of iteration limits
+    everyone = {"baseline": baseline_solver} | ({} if options.no_peers else PEERS)
+
+    print("| class, n | form | jaxfw | fastest package | baseline | ratio by seed | compiling |")
+    print("|---" * 7 + "|")
+    races = {}
+    for name in options.classes:
+        n = round(options.scale * problems.SIZES[name])
+        for form in ("easy", "hard"):
+            instances = (problems.make(name, n, s, form == "hard") for s in range(options.seeds))
+            first = races[f"{name}, {form}"] = race(name, next(instances), everyone, options.limit)
+            fastest = min((first[label].seconds for label in PEERS if label in first), default=0)
+            rivals = {
+                label: everyone[label]
+                for label in everyone.keys() & first.keys()
+                if label == "baseline" or first[label].seconds < 3 * fastest
+            }
+            later = [race(name, instance, rivals, options.limit) for instance in instances]
+            print(row(name, form, n, [first, *later], options.limit), flush=True)
+    plot(races, Path("output/benchmark.png"))
+
+
+if __name__ == "__main__":
+    main()
