@@ -1,0 +1,35 @@
+# Every target sets up what it needs in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+TESTS ?=
+
+.PHONY: demo test test-slow lint bench docs
+
+demo: $(VENV)/.examples
+	$(RUN) examples/lasso_path.py
+
+test: $(VENV)/.test
+	$(RUN) -m pytest -q -n auto --dist loadfile -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/.test
+	$(RUN) -m pytest -q -n auto -m slow $(TESTS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: $(VENV)/.bench
+	$(RUN) -m benchmarks.compare
+
+docs: $(VENV)/.docs
+	$(RUN) -m mkdocs build --strict
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@
