@@ -56,13 +56,14 @@ def race(name: str, instance: problems.Instance, rivals: dict, limit: float) -> 
     judge, call = judge_of(instance), default_call(name, instance)
     solution, first = timed(call)
     assert judge(solution.check().x) <= 1.001 * TOLERANCE
-    ours = Result(median_seconds(call), first)
+    runs = {"jaxfw": lambda: call().x}
+    ours = Result(median_seconds(runs["jaxfw"]), first)
     ours.first_call -= ours.seconds
     for steps in np.unique(np.geomspace(1, max(int(solution.steps), 1), 8).round().astype(int)):
         partial, seconds = timed(functools.partial(call, max_steps=steps))
         ours.curve.append((seconds, judge(partial.x)))
 
-    results, runs = {"jaxfw": ours}, {"jaxfw": call}
+    results = {"jaxfw": ours}
     for label, build in rivals.items():
         if solve := build(name, instance):
             results[label], iterations = measure(solve, judge, limit)

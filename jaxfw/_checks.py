@@ -32,6 +32,8 @@ def as_numbers(value: Any, name: str) -> Any:
 
 
 def as_scalar(value: Any, name: str) -> Any:
+    if type(value) in (int, float):  # the common case, on the path of every call
+        return float(value)
     value = as_numbers(value, name)
     if jnp.ndim(value) != 0:
         raise ValueError(
@@ -46,7 +48,7 @@ def as_bounded(
 ) -> Any:
     """One number in [low, high], or in (low, high] with `above`. Traced numbers pass."""
     value = as_scalar(value, name)
-    if not is_traced(value):
+    if type(value) is float or not is_traced(value):
         number = float(value)
         if not low <= number <= high or (above and number == low):
             interval = f"{'(' if above else '['}{low:g}, {high:g}]"

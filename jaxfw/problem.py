@@ -37,8 +37,8 @@ class Problem:
     """None if the tolerance follows the problem's scale."""
     rtol: Any = 0.0
     max_steps: Any = 10_000
-    pause_at: Any = 0
-    """The step count at which someone next looks at the state."""
+    pause_at: Any = None
+    """The step count at which someone next looks at the state; None if that is after each step."""
 
     def tolerance(self, state: State) -> Array:
         """The gap that counts as converged."""
@@ -52,6 +52,8 @@ class Problem:
 
     def spare_steps(self, state: State) -> Array:
         """How many more steps than one a method may take, and add to `steps`, before it returns."""
+        if self.pause_at is None:
+            return jnp.int32(0)
         limit = jnp.minimum(jnp.asarray(self.pause_at, jnp.int32), state.monitor.next_audit)
         limit = jnp.minimum(limit, jnp.asarray(self.max_steps, jnp.int32))
         return jnp.maximum(limit - state.steps - 1, 0)

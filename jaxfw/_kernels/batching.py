@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxfw._kernels import tree
+
 _GROUP_BYTES = 2**20
 
 
@@ -24,7 +26,8 @@ def in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @grouped.def_vmap
     def _(size: int, batched: list, *args: Any) -> tuple[Any, Any]:
-        flags, (leaves, structure) = jax.tree.leaves(batched), jax.tree.flatten(args)
+        flags, leaves = jax.tree.leaves(batched), jax.tree.leaves(args)
+        structure = tree.structure(args)
         members = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
 
         def member(index: Array) -> Any:
@@ -49,5 +52,5 @@ def in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
     return grouped
 
 
-def _bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+def _bytes(arrays: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arrays))

@@ -10,10 +10,13 @@ from jaxfw._kernels.reductions import together
 _MAX_ROUNDS = 200
 
 
-def onto_simplex(y: Array, total: Array) -> Array:
-    """The nearest point of {x ≥ 0, Σx = total} to the vector y: max(y − θ, 0) for one number θ."""
+def onto_simplex(y: Array, total: Array, support: Array | None = None) -> Array:
+    """The nearest point of {x ≥ 0, Σx = total} to the vector y: max(y − θ, 0) for one number θ.
+
+    A good guess of where x is positive saves most of the search.
+    """
     y = y - lax.stop_gradient(y.max())
-    threshold, size = _michelot(*lax.stop_gradient((y, total)))
+    threshold, size = _michelot(*lax.stop_gradient((y, total)), support)
     free = y > threshold
     x = jnp.where(free, y - threshold, 0)
     # The last Newton step is taken here, where derivatives see it.
@@ -21,7 +24,7 @@ def onto_simplex(y: Array, total: Array) -> Array:
     return jnp.where(x < 0, 0, x)
 
 
-def _michelot(y: Array, total: Array) -> tuple[Array, Array]:
+def _michelot(y: Array, total: Array, support: Array | None) -> tuple[Array, Array]:
     """Newton's method from below, until the support stops shrinking; θ and the support's size."""
 
     def refine(carry: tuple) -> tuple:
@@ -31,8 +34,12 @@ def _michelot(y: Array, total: Array) -> tuple[Array, Array]:
         rise = jnp.where(shrinks, jnp.maximum(tree.divide(spent - total, size), 0), 0)
         return threshold + rise, size, shrinks, rounds + 1
 
-    # The largest entry is 0, so none below −total gets anything.
-    carry = (-total, jnp.full_like(total, jnp.inf), jnp.array(True), 0)
+    # The θ that would be right for any one support is a lower bound. The largest entry is 0.
+    start = -total
+    if support is not None:
+        spent, size = together([jnp.where(support, y, 0), support.astype(y.dtype)])
+        start = jnp.maximum(start, tree.divide(spent - total, size, start))
+    carry = (start, jnp.full_like(total, jnp.inf), jnp.array(True), 0)
     # A further round changes nothing, so a batch needs no masks.
     return lax.while_loop(lambda c: for_any_member(c[2]) & (c[3] < _MAX_ROUNDS), refine, carry)[:2]
 

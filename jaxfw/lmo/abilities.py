@@ -37,6 +37,13 @@ class Projection(Protocol):
         """The nearest point of the region; differentiable in y and in the oracle's numbers."""
 
 
+class WarmProjection(Protocol):
+    """A projection that is cheaper when a point near its result is known."""
+
+    def project_from(self, x: Tree, y: Tree) -> Tree:
+        """`project(y)`, which is likely to lie on the face of x."""
+
+
 class Tangent(Protocol):
     """The linear space along the face of a polytope, for Newton steps in that face."""
 
@@ -64,3 +71,8 @@ def supports(lmo: Any, *abilities: type) -> bool:
     return all(callable(getattr(lmo, name, None)) for name in names) and all(
         supports(part, *abilities) for part in getattr(lmo, "parts", ())
     )
+
+
+def project_from(lmo: Any, x: Tree, y: Tree) -> Tree:
+    """The projection of y, with a warm start at x if the oracle takes one."""
+    return lmo.project_from(x, y) if supports(lmo, WarmProjection) else lmo.project(y)

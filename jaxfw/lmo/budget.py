@@ -127,26 +127,32 @@ class BudgetPolytope(HasRadius, CompactOracle):
         return self.from_rows(jnp.where(sizes <= slack, 0, rows), x)
 
     def project(self, y: Tree) -> Tree:
-        y = tree.as_inexact(y)
-        rows, radius = self.rows(y), self.radius_for(y)
+        return self.project_from(None, tree.as_inexact(y))
 
-        def spend_all(sizes: Array) -> Array:
+    def project_from(self, x: Tree, y: Tree) -> Tree:
+        rows, radius = self.rows(y), self.radius_for(y)
+        supports = None if x is None else self.rows(x) != 0
+
+        def spend_all(sizes: Array, support: Array | None) -> Array:
             if self.k == 1:
-                return onto_simplex(sizes, radius)
+                return onto_simplex(sizes, radius, support)
             return onto_capped_simplex(sizes, self.k * radius, radius)
 
-        def share_out(sizes: Array) -> Array:
+        def share_out(sizes: Array, support: Array | None) -> Array:
             if self.spends_all:
-                return spend_all(sizes)
+                return spend_all(sizes, support)
             capped = jnp.where(sizes < 0, 0, sizes)
             if self.k > 1:  # otherwise the budget implies the cap
                 capped = jnp.where(capped > radius, radius, capped)
             over = capped.sum() > self.k * radius
-            return jax.lax.cond(over, lambda: spend_all(sizes), lambda: capped)
+            return jax.lax.cond(over, lambda: spend_all(sizes, support), lambda: capped)
 
         signs = self._signs(rows)
         sizes = jnp.real(jnp.conj(signs) * rows)
-        sizes = share_out(sizes[0])[None] if len(sizes) == 1 else jax.vmap(share_out)(sizes)
+        if len(sizes) == 1:
+            sizes = share_out(*tree.take((sizes, supports), 0))[None]
+        else:
+            sizes = jax.vmap(share_out)(sizes, supports)
         return self.from_rows(signs * sizes.astype(rows.dtype), y)
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:

@@ -207,6 +207,9 @@ def _check_projection(s: _Sample) -> None:
         y = _mix([1, distance * s.reach / np.linalg.norm(_flat(g))], [s.points[-1], g])
         x = s.call("project", y)
         s.feasible(x, "project leaves the region")
+        if abilities.supports(s.lmo, abilities.WarmProjection):
+            for start in (x, s.vertices[0]):
+                s.same_point(s.call("project_from", start, y), x, "project_from is not project")
         # x is nearest to y exactly when it minimises ⟨x − y, ·⟩.
         normal = _mix([1, -1], [x, y])
         gap = _dot(normal, x) - _dot(normal, s.call("argmin", normal))

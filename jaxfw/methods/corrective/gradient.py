@@ -1,14 +1,14 @@
 """Spectral projected gradient steps: the cheapest correction, and often all that is needed."""
 
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Tangent, supports
+from jaxfw.lmo.abilities import Tangent, project_from, supports
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
 from jaxfw.steps.line import Step
@@ -45,7 +45,8 @@ def first_pace(problem: Problem, state: State) -> Pace:
 
 def gradient_step(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]:
     """Move towards the projection of x − ∇f/μ, with μ by Barzilai and Borwein's two rules."""
-    target = problem.lmo.project(tree.add_scaled(state.x, -1 / pace.curvature, state.grad))
+    downhill = tree.add_scaled(state.x, -1 / pace.curvature, state.grad)
+    target = project_from(problem.lmo, state.x, downhill)
     moved, headroom = approach(problem, state, target, pace.headroom, StepKind.DESCENT)
 
     s, y = tree.sub(moved.x, state.x), tree.sub(moved.grad, state.grad)
@@ -65,14 +66,7 @@ def approach(
 
     This is the nonmonotone line search of Zhang and Hager (2004).
     """
-    direction = tree.sub(state.x, target)
-
-    def exactly(point: Tree) -> Tree:
-        # x − (x − target) may miss the bounds that the target is on.
-        far_end = tree.sub(state.x, direction)
-        return jax.tree.map(lambda p, end, t: jnp.where(p == end, t, p), point, far_end, target)
-
-    line = problem.line(state, direction, longest=1.0, snap=exactly)
+    line = dataclasses.replace(problem.line(state, tree.sub(state.x, target), 1.0), end=target)
 
     def acceptable(step: Step) -> Array:
         return line.change(step) <= headroom + line.value_noise - 1e-4 * step.size * line.slope

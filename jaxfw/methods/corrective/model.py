@@ -93,10 +93,11 @@ def minimum(model: Model, factor: Array) -> Minimum:
     y = x - g / mu
     residual = -matmul(W, model.jacobian(y, x, g)) / mu
     start = Trial(jnp.zeros_like(residual), y, x, residual)
+    yes = jnp.array(True)
     ray, trial, _, found, rounds = lax.while_loop(
         lambda carry: ~carry[3] & (carry[4] < _MAX_ROUNDS),
         attempt,
-        (_Ray(start, residual, y, factor, mu, mu, mu), start, True, False, jnp.int32(0)),
+        (_Ray(start, residual, y, factor, mu, mu, mu), start, yes, ~yes, jnp.int32(0)),
     )
     return Minimum(trial.z, found, rounds, ray.factor)
 
@@ -152,6 +153,6 @@ def _conjugate_gradients(
     p, *_, solved, _ = lax.while_loop(
         lambda carry: ~carry[4] & (carry[5] < _MAX_PRODUCTS),
         iterate,
-        (zeros, at.residual, zeros, zeros[0], False, 0),
+        (zeros, at.residual, zeros, zeros[0], jnp.array(False), 0),
     )
     return p, solved
