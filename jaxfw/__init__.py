@@ -1,6 +1,6 @@
 """Frank-Wolfe methods for JAX."""
 
-from jaxfw import dc, intersection, layers, lmo, methods, optim, steps, stochastic
+from jaxfw import _export, dc, intersection, layers, lmo, methods, optim, plot, steps, stochastic
 from jaxfw.active_set import ActiveSet
 from jaxfw.objective import HostObjective, Quadratic
 from jaxfw.solution import Solution
@@ -24,6 +24,9 @@ __all__ = [
     "methods",
     "minimize",
     "optim",
+    "plot",
     "steps",
     "stochastic",
 ]
+
+_export.register_containers()
