@@ -22,11 +22,7 @@ validation:
   omitted_files: warn
   anchors: warn
 
-markdown_extensions:
-  - pycon
-  - pymdownx.highlight:
-      use_pygments: false
-  - pymdownx.superfences
+exclude_docs: "*.py*"
 
 plugins:
   - search
@@ -34,6 +30,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/fence_examples.py]
             heading_level: 2
             show_root_heading: true
             show_source: false

@@ -11,6 +11,9 @@ import numpy as np
 
 from jaxfw._kernels.tree import Tree, structure
 
+NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
+"""What JAX raises when it meets code without a derivative."""
+
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

@@ -16,10 +16,8 @@ from jaxfw.methods.default import default_method
 from jaxfw.objective import Objective
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
-from jaxfw.status import Status, flag
+from jaxfw.status import flag, is_failure
 from jaxfw.warm_start import Seed
-
-_FAILURES = (Status.NON_FINITE, Status.ORACLE_FAILED, Status.INFEASIBLE)
 
 
 @pytree
@@ -66,9 +64,8 @@ class RoundMethod(Method):
 
 def absorb(state: State, inner: State) -> State:
     """Count a round's work as the outer solve's, and share its failure."""
-    failed = jnp.isin(inner.status, jnp.array(_FAILURES, jnp.int32))
     return state.replace(
-        status=flag(state.status, failed, inner.status),
+        status=flag(state.status, is_failure(inner.status), inner.status),
         step_size=(inner.steps > 0).astype(state.step_size.dtype),
         step_kind=jnp.int32(StepKind.CORRECTION),
         oracle_calls=state.oracle_calls + inner.oracle_calls,

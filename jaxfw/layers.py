@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxfw import _checks
 from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import Tree, matmul
+from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._pytree import as_node, assign, pytree, static
 from jaxfw.implicit import has_failed
-from jaxfw.implicit.model import as_vector, from_vector
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import BlendedPairwise
 from jaxfw.objective import Quadratic

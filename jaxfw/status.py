@@ -39,3 +39,9 @@ def flag(status: ArrayLike, condition: ArrayLike, outcome: ArrayLike) -> Array:
     """Set `outcome` where `condition` holds, unless an earlier outcome stands."""
     status, outcome = jnp.asarray(status, jnp.int32), jnp.asarray(outcome, jnp.int32)
     return jnp.where((status == int(Status.RUNNING)) & condition, outcome, status)
+
+
+def is_failure(status: Array) -> Array:
+    """Whether the objective or the oracle broke down, rather than the run ending in order."""
+    failures = [Status.NON_FINITE, Status.ORACLE_FAILED, Status.INFEASIBLE]
+    return jnp.isin(status, jnp.array(failures, jnp.int32))

@@ -12,9 +12,6 @@ from jaxfw._kernels.batching import in_groups
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import Packed, pytree, replace, static
 
-NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
-"""What JAX raises when it meets code without a derivative."""
-
 
 @pytree
 class Closure:
@@ -95,6 +92,6 @@ def has_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
 
     try:
         jax.eval_shape(lambda: jax.jvp(lambda a: detector(function(a)), (at,), (at,)))
-    except NOT_DIFFERENTIABLE:
+    except _checks.NOT_DIFFERENTIABLE:
         return False
     return bool(reached)

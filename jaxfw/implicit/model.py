@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.tree import Tree
+from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._pytree import pytree, replace, static
 from jaxfw.implicit.closures import Closure
 from jaxfw.lmo.abilities import Projection, supports
@@ -91,26 +91,6 @@ class Model:
 
     def split(self, vector: Array) -> list[Array]:
         return list(lax.split(vector, [block.size for block in self.blocks]))
-
-
-def as_vector(x: Tree) -> Array:
-    """All real degrees of freedom, in at least single precision."""
-    pieces = [
-        jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
-        for leaf in jax.tree.leaves(x)
-    ]
-    return matrices.widen(tree.ravel(pieces))
-
-
-def from_vector(vector: Array, like: Tree) -> Tree:
-    def shaped(piece: Array, leaf: Any) -> Array:
-        if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
-            piece = lax.complex(*piece.reshape(2, -1))
-        return piece.reshape(leaf.shape).astype(leaf.dtype)
-
-    leaves = jax.tree.leaves(like)
-    pieces = lax.split(vector, [tree.dimension(leaf) for leaf in leaves])
-    return tree.structure(like).unflatten(map(shaped, pieces, leaves))
 
 
 def _shapes(x: Tree) -> Tree:

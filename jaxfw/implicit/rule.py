@@ -13,18 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfw._checks import NOT_DIFFERENTIABLE
 from jaxfw._kernels import tree
+from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.implicit.charts import chart
-from jaxfw.implicit.closures import NOT_DIFFERENTIABLE, call_frozen, moves
+from jaxfw.implicit.closures import call_frozen, moves
 from jaxfw.implicit.face import Point
-from jaxfw.implicit.model import Model, as_vector, from_vector
+from jaxfw.implicit.model import Model
 from jaxfw.implicit.refusal import refusal
 from jaxfw.implicit.system import Curvature, solve_move
 from jaxfw.loop import Loop
 from jaxfw.state import State
-from jaxfw.status import Status
-
-_FAILURES = (Status.NON_FINITE, Status.ORACLE_FAILED, Status.INFEASIBLE)
+from jaxfw.status import is_failure
 
 _NO_RULE_FOR_STATE = (
     "Only x, value, gap and state.grad of a solution have derivatives. The active set and the "
@@ -48,7 +48,7 @@ def differentiable(run: Callable[[Loop, Any], State], loop: Loop, start: Any) ->
 
 def has_failed(state: State) -> Array:
     """Whether x is not even an approximate solution. Its derivatives are then zero."""
-    return ~jnp.isfinite(state.gap) | jnp.isin(state.status, jnp.array(_FAILURES, jnp.int32))
+    return ~jnp.isfinite(state.gap) | is_failure(state.status)
 
 
 @jax.custom_jvp

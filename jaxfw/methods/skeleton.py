@@ -48,7 +48,7 @@ class ActiveSetMethod(Lazifiable):
 
     Args:
         step_size: A rule from `fw.steps`, a schedule or a number; by default a line search.
-        lazy: Avoid oracle calls. This saves nothing under `vmap`, which runs both branches.
+        lazy: Avoid oracle calls. Under `vmap`, a call that one member needs is made for all.
         kappa: κ ≥ 1. Larger values favour local steps, and so sparser decompositions.
         capacity: The number of slots for atoms; by default from the dimension and a memory budget.
         pivoting: Keep the atoms affinely independent, so that there are at most dim + 1.

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._checks import NOT_DIFFERENTIABLE
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.cholesky import inverse_factor
 from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.tree import Tree, matmul
+from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.lmo.abilities import Tangent, supports
 from jaxfw.methods.corrective.gradient import Pace, approach, bounded
 from jaxfw.methods.corrective.model import Model, minimum
@@ -38,7 +40,7 @@ class _Run(NamedTuple):
 
 def is_affordable(problem: Problem, x: Tree) -> bool:
     """The correction applies the projection's Jacobian thousands of times, and needs precision."""
-    vector = _flat(x)
+    vector = as_vector(x)
     jacobian = _on_vectors(problem.lmo, x)[1]
     return tree.epsilon(x) < 1e-6 and work.is_light(jacobian, vector, vector, vector)
 
@@ -56,15 +58,15 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
 
     def step(run: _Run) -> _Run:
         before, W = run.state, run.W
-        x, g = _flat(before.x), _flat(before.grad)
+        x, g = as_vector(before.x), as_vector(before.grad)
         mu = jnp.maximum(run.pace.curvature, least_mu)
         best = minimum(Model(x, g, W, mu, project, jacobian), run.factor)
-        target = _like(jnp.where(best.found, best.z, x), before.x)
+        target = from_vector(jnp.where(best.found, best.z, x), before.x)
         after, headroom = approach(problem, before, target, run.pace.headroom, StepKind.CORRECTION)
 
-        s = _flat(after.x) - x
-        unexplained = _flat(after.grad) - g - matmul(matmul(W, s), W)
-        along = jacobian(x + s - g / mu, _flat(after.x), unexplained)
+        s = as_vector(after.x) - x
+        unexplained = as_vector(after.grad) - g - matmul(matmul(W, s), W)
+        along = jacobian(x + s - g / mu, as_vector(after.x), unexplained)
         length, bend, turn = tree.vdots((s, s), (s, unexplained), (along, along))
         curvature = tree.divide(bend, length)
         sound = (curvature > mu / 100) & (turn < 1e3 * curvature * bend)
@@ -96,10 +98,10 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
 
 def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> Array:
     """W with WᵀW ≈ ∇²f, by Nyström's method; zero unless f is convex and twice differentiable."""
-    x = _flat(state.x)
+    x = as_vector(state.x)
 
     def gradient(point: Array) -> Array:
-        return _flat(problem.objective.value_and_grad(_like(point, state.x))[1])
+        return as_vector(problem.objective.value_and_grad(from_vector(point, state.x))[1])
 
     rank = _rank(len(x), work.estimate(gradient, x))
     if rank == len(x):
@@ -108,13 +110,11 @@ def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> A
         # Mostly within the face of x, where the next steps will be.
         probes = noise((rank, len(x)), state.steps, x.dtype)
         probes = jax.vmap(lambda v: jacobian(x, x, v))(probes) + 0.1 * probes
+    # A last, smaller batch would compile the objective once more.
+    at_once = rank if rank % _PRODUCTS_AT_ONCE else _PRODUCTS_AT_ONCE
     try:
-        products = lax.map(
-            lambda v: jax.jvp(gradient, (x,), (v,))[1],
-            probes,
-            batch_size=min(rank, _PRODUCTS_AT_ONCE),
-        )
-    except (TypeError, ValueError, NotImplementedError):
+        products = lax.map(lambda v: jax.jvp(gradient, (x,), (v,))[1], probes, batch_size=at_once)
+    except NOT_DIFFERENTIABLE:
         # A host objective or a custom_vjp rule: the secant rows are all there is.
         return jnp.zeros_like(x)[None]
     core = matmul(probes, products.T)
@@ -136,21 +136,11 @@ def _on_vectors(lmo: Any, like: Tree) -> tuple[Callable[..., Array], Callable[..
     """The projection and its Jacobian, as a `Model` needs them."""
 
     def on_vectors(function: Callable[..., Tree]) -> Callable[..., Array]:
-        return lambda *vectors: _flat(function(*(_like(vector, like) for vector in vectors)))
+        return lambda *vectors: as_vector(
+            function(*(from_vector(vector, like) for vector in vectors))
+        )
 
     project = on_vectors(lmo.project)
     if supports(lmo, Tangent):
         return project, lambda _, z, v: on_vectors(lmo.tangent)(z, v)
     return project, lambda y, _, v: jax.jvp(project, (y,), (v,))[1]
-
-
-def _flat(x: Tree) -> Array:
-    """All entries in one real vector."""
-    vector = tree.ravel(x)
-    return jnp.concatenate([vector.real, vector.imag]) if jnp.iscomplexobj(vector) else vector
-
-
-def _like(vector: Array, like: Tree) -> Tree:
-    if len(vector) > tree.size(like):
-        vector = lax.complex(*jnp.split(vector, 2))
-    return tree.unravel(vector, like)
