@@ -18,6 +18,7 @@ __all__ = [
     "Status",
     "StepKind",
     "dc",
+    "integer",
     "intersection",
     "layers",
     "lmo",

@@ -1,0 +1,195 @@
+"""Branch and bound on the host.
+
+Every integer point lies in an open node or in a closed part of the region, and each of those has a
+bound from a Frank-Wolfe gap. The least of them all is the proven bound.
+"""
+
+import heapq
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfw.integer.branching import RULES
+from jaxfw.integer.nodes import Node, NodeSolver, split, tightened
+from jaxfw.integer.relaxation import Goal, Outcome, Start
+from jaxfw.status import Status
+
+_FIRST_TOLERANCE, _TOLERANCE_DECAY = 1e-2, 0.8
+_FRACTIONAL = 1e-6
+_MAX_VISITS = 100
+_NODES_PER_COMPLETION = 8
+
+
+class Options(NamedTuple):
+    tol: float
+    rtol: float
+    share: float
+    """A further tolerance, as a part of the distance from the root's bound to the incumbent."""
+    branching: str
+    depth_first: bool
+    rivals: int | None
+
+
+class Search:
+    def __init__(self, solver: NodeSolver, root: Node, options: Options) -> None:
+        self.solver, self.root, self.options = solver, root, options
+        self.integer = solver.integer
+        self.rule = RULES[options.branching](len(self.integer), self._trial)
+        self.open: list[tuple[float, int, Node]] = []
+        self.arrivals = itertools.count()
+        self.incumbent: np.ndarray | None = None
+        self.value = np.inf
+        self.root_bound = -np.inf
+        self.closed_bound = np.inf
+        self.unresolved = (np.inf, Status.RUNNING)
+        """The least bound of a node that could be neither solved nor split, and the reason."""
+        self.completed: set[bytes] = set()
+        self.nodes = 0
+        self._push(root)
+
+    @property
+    def bound(self) -> float:
+        waiting = self.open if self.options.depth_first else self.open[:1]
+        return min(self.value, self.closed_bound, *(node.bound for *_, node in waiting))
+
+    @property
+    def cutoff(self) -> float:
+        """A bound at or above this cannot beat the incumbent by more than the tolerance."""
+        if self.incumbent is None:
+            return np.inf
+        tol, rtol, share, *_ = self.options
+        return self.value - tol - rtol * abs(self.value) - share * self._spread
+
+    @property
+    def status(self) -> Status:
+        self._prune()
+        if self.open:
+            return Status.RUNNING
+        if self.unresolved[0] < self.cutoff:
+            return self.unresolved[1]
+        return Status.INFEASIBLE if self.incumbent is None else Status.CONVERGED
+
+    def advance(self, most: float) -> None:
+        """Solve a batch of at most this many open nodes."""
+        nodes: list[Node] = []
+        while len(nodes) < min(most, self.solver.batch) and self.status == Status.RUNNING:
+            nodes.append(heapq.heappop(self.open)[-1])
+        outcomes = self._solve(nodes)
+        if self.nodes == 0:
+            self.root_bound = float(outcomes[0].bound)
+        self.nodes += len(nodes)
+        for node, outcome in zip(nodes, outcomes, strict=True):
+            self._settle(node, outcome)
+
+    def polish(self) -> None:
+        """Solve for the continuous part of the incumbent, beyond the tolerance."""
+        if self.incumbent is not None and not self.integer.all():
+            start = self.root.start._replace(x=self.incumbent)
+            if start.vertices is not None:
+                start = Start(start.x, start.vertices + start.x, np.r_[1, start.weights[1:]])
+            node = self._with_integers(self.incumbent, start)
+            self._offer(*self.solver.solve([node], Goal(np.inf, np.inf, 0.0, 0.0), [0.0]))
+
+    def _settle(self, node: Node, outcome: Outcome) -> None:
+        """Close a solved node, or put its children in its place."""
+        status, value = int(outcome.status), float(outcome.value)
+        if status == Status.INFEASIBLE:
+            return
+        if node.branch is not None:
+            self.rule.observe(node.branch, value)
+        node = node._replace(bound=max(node.bound, float(outcome.bound)), start=outcome.end)
+        if node.bound < self.cutoff and status != Status.ORACLE_FAILED:
+            self._complete(outcome)
+        exhausted = status == Status.CONVERGED and self.value <= value + outcome.resolution
+
+        if node.bound >= self.cutoff or exhausted:
+            self._close(node.bound)
+        elif status == Status.ORACLE_FAILED:
+            self._give_up(node, status)
+        elif np.any(self.integer & (node.lower < node.upper)):
+            self._branch(node, outcome)
+        elif self.integer.all():  # a single point, which may be outside the domain
+            self._close(float(outcome.candidate_value))
+        elif status in (Status.MAX_STEPS, Status.STOPPED) and node.visits < _MAX_VISITS:
+            self._push(node._replace(visits=node.visits + 1, branch=None))
+        else:
+            self._give_up(node, status if status == Status.NON_FINITE else Status.STALLED)
+
+    def _branch(self, node: Node, outcome: Outcome) -> None:
+        value, cutoff = float(outcome.value), self.cutoff
+        if (smaller := tightened(node, outcome, self.integer, cutoff)) is not node:
+            node = smaller
+            self._close(cutoff)
+        entries = np.flatnonzero(self.integer & (node.lower < node.upper))
+        if len(entries) == 0:
+            self._push(node._replace(branch=None))
+            return
+        lower, upper = node.lower[entries], node.upper[entries]
+        parts = node.start.x[entries].clip(lower, upper) % 1
+        fractional = np.abs(parts - 0.5) < 0.5 - _FRACTIONAL
+        if fractional.any() and value < np.inf:
+            entry = self.rule.choose(node, value, entries[fractional], parts[fractional])
+        else:
+            # Nothing is proven about this node, so it must be split all the same.
+            entry = entries[np.argmax(upper - lower)]
+            if value == np.inf:
+                x = node.start.x.copy()
+                x[entry] = (node.lower[entry] + node.upper[entry]) / 2
+                node = node._replace(start=node.start._replace(x=x))
+        for child in split(node, entry, value):
+            self._push(child)
+
+    def _complete(self, outcome: Outcome) -> None:
+        """Now and then, fix the integers at their rounded values and solve for the rest."""
+        if self.integer.all() or len(self.completed) > self.nodes / _NODES_PER_COMPLETION:
+            return
+        if (key := outcome.rounded[self.integer].tobytes()) not in self.completed:
+            self.completed.add(key)
+            self._solve([self._with_integers(outcome.rounded, outcome.end)])
+
+    def _with_integers(self, x: np.ndarray, start: Start) -> Node:
+        lower, upper = self.root.lower, self.root.upper
+        x = x.clip(lower, upper)
+        return Node(np.where(self.integer, x, lower), np.where(self.integer, x, upper), start)
+
+    def _trial(self, nodes: list[Node]) -> list[float]:
+        return [np.inf if o.status == Status.INFEASIBLE else o.value for o in self._solve(nodes)]
+
+    def _solve(self, nodes: list[Node]) -> list[Outcome]:
+        rival, rivals = np.inf, self.options.rivals
+        if rivals is not None and len(self.open) >= rivals:
+            rival = heapq.nsmallest(rivals, (node.bound for *_, node in self.open))[-1]
+        goal = Goal(self.cutoff, rival, self.options.tol, self.options.rtol)
+        first = _FIRST_TOLERANCE * self._spread
+        tolerances = [first * _TOLERANCE_DECAY**node.depth for node in nodes]
+        outcomes = self.solver.solve(nodes, goal, tolerances)
+        self._offer(*outcomes)
+        return outcomes
+
+    def _offer(self, *outcomes: Outcome) -> None:
+        for outcome in outcomes:
+            if outcome.candidate_value < self.value:
+                self.incumbent, self.value = outcome.candidate, float(outcome.candidate_value)
+
+    @property
+    def _spread(self) -> float:
+        """The scale of the values that the search must tell apart; 0 while it is unknown."""
+        spread = self.value - self.root_bound
+        return spread if 0 < spread < np.inf else 0.0
+
+    def _push(self, node: Node) -> None:
+        priority = -node.depth if self.options.depth_first else node.bound
+        heapq.heappush(self.open, (priority, -next(self.arrivals), node))
+
+    def _prune(self) -> None:
+        cutoff = self.cutoff
+        while self.open and self.open[0][-1].bound >= cutoff:
+            self._close(heapq.heappop(self.open)[-1].bound)
+
+    def _close(self, bound: float) -> None:
+        self.closed_bound = min(self.closed_bound, bound)
+
+    def _give_up(self, node: Node, reason: int) -> None:
+        self._close(node.bound)
+        self.unresolved = min(self.unresolved, (node.bound, Status(reason)))

@@ -1,0 +1,204 @@
+"""`fw.integer.minimize`: from a user's arguments to the search."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfw import _checks
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw.integer.branching import RULES
+from jaxfw.integer.nodes import Node, NodeSolver, first_start
+from jaxfw.integer.regions import as_region
+from jaxfw.integer.relaxation import Relaxation
+from jaxfw.integer.result import Result
+from jaxfw.integer.search import Options, Search
+from jaxfw.lmo.abilities import Projection, supports
+from jaxfw.lmo.base import as_oracle
+from jaxfw.objective import Objective
+from jaxfw.status import Status
+from jaxfw.supervise import _interruption
+
+_MAX_CAPACITY = 128
+
+
+def minimize(
+    fun: Callable[..., Array],
+    lmo: Any,
+    x0: Tree,
+    args: tuple[Any, ...] = (),
+    *,
+    integer: Tree = True,
+    bounds: tuple[Tree, Tree] | None = None,
+    grad: Callable[..., Tree] | None = None,
+    domain: Callable[..., Array] | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_nodes: int | None = None,
+    timeout: float | None = None,
+    progress: bool = False,
+    branching: str = "pseudocost",
+    search: str = "best_bound",
+    rivals: int | None = None,
+) -> Result:
+    """Minimise a convex `fun(x, *args)` over the points of a region whose marked entries are whole.
+
+    The search has converged when `value - bound <= tol + rtol * abs(value)`. The bound rests on
+    convexity, which is not checked. The tree lives on the host, so this does not work under `jit`,
+    `vmap` or `grad`; the solve of its nodes is compiled once, and new numbers do not retrace.
+
+    Args:
+        fun, args, grad, domain: As in `fw.minimize`.
+        lmo: A `Box`, one of the simplices, `Birkhoff`, a `Polytope`, an oracle with a method
+            `within(lower, upper)`, or a `Product` of these and of any oracles for continuous parts.
+        x0: Gives shapes and dtypes, and the start of the first relaxation.
+        integer: Booleans that broadcast to x: one, an array, or a pytree like x.
+        bounds: Further bounds (lower, upper) on x, each of which broadcasts like `integer`.
+        tol, rtol: With neither, the tolerance follows the dtype and the scale of the problem.
+        max_nodes: The node limit; reaching it gives the status `MAX_STEPS`.
+        timeout: Seconds, checked between batches of nodes; the first compilation is left out.
+        progress: Show the nodes, the value and the bound; it needs the `progress` extra.
+        branching: "pseudocost", "most_infeasible" or "strong".
+        search: "best_bound" or "depth_first", which keeps fewer nodes in memory.
+        rivals: Branch without finishing a node's solve once this many open nodes look better.
+
+    >>> target = jnp.array([2.6, 1.7, 0.7])
+    >>> result = fw.integer.minimize(
+    ...     lambda x: jnp.sum((x - target) ** 2), fw.lmo.Simplex(5), jnp.zeros(3)
+    ... )
+    >>> result.check().x
+    Array([2., 2., 1.], dtype=float64)
+    """
+    if _checks.is_traced(fun, lmo, x0, args, integer, bounds, tol, rtol):
+        raise TypeError(
+            "fw.integer.minimize keeps its tree on the host, so it cannot work under jit, vmap or "
+            "grad. Call it outside these; its nodes are compiled anyway."
+        )
+    x = tree.as_inexact(x0)
+    if not jax.tree.leaves(x) or any(leaf.size == 0 for leaf in jax.tree.leaves(x)):
+        raise ValueError(f"x0 has {_checks.describe(x)}. Every array needs at least one entry.")
+    _checks.require_real(x, "A region with integer variables")
+    options = _as_options(tol, rtol, tree.epsilon(x), branching, search, rivals)
+    most = np.inf if max_nodes is None else _checks.as_size(max_nodes, "max_nodes")
+    seconds = np.inf if timeout is None else _checks.as_bounded(timeout, "timeout", 0)
+
+    mask = _as_vector(integer, x, "integer")
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("integer must hold booleans: True for each entry that must be whole.")
+    mask, root = mask.astype(bool), _as_root(x, bounds)
+    bounded = mask | np.isfinite(root.lower) | np.isfinite(root.upper)
+    lmo = as_oracle(lmo)
+    lmo.validate(x)
+    region = as_region(lmo, x, _shaped(mask, x), _shaped(bounded, x))
+    everywhere = (_shaped(np.full_like(root.lower, far), x) for far in (-np.inf, np.inf))
+    projects = supports(region.within(*everywhere), Projection)
+    capacity = None if projects else min(2 * len(mask) + 2, _MAX_CAPACITY)
+    objective = Objective(fun, args, grad, domain)
+    automatic = tol is None and rtol is None
+    solver = NodeSolver(Relaxation(objective, region, x, mask, capacity, automatic))
+
+    root, status = solver.root(root._replace(start=first_start(root.start.x, capacity)))
+    if status != Status.RUNNING:
+        return Result(
+            None, np.inf, np.inf if status == Status.INFEASIBLE else -np.inf, status, 0, 0
+        )
+    solver.compile(root)
+    tree_search = Search(solver, root, options)
+    status = _run(tree_search, most, seconds, progress)
+    best = tree_search.incumbent
+    best = None if best is None else tree.unravel(jnp.asarray(best), x)
+    return Result(
+        best, tree_search.value, tree_search.bound, status, tree_search.nodes, solver.steps
+    )
+
+
+def _run(search: Search, max_nodes: float, seconds: float, progress: bool) -> Status:
+    deadline = time.monotonic() + seconds
+    with _progress_bar(progress, search) as show, _interruption() as interrupted:
+        while search.status == Status.RUNNING and search.nodes < max_nodes:
+            search.advance(max_nodes - search.nodes)
+            show()
+            if search.status == Status.RUNNING and interrupted.is_set():
+                return Status.STOPPED
+            if search.status == Status.RUNNING and time.monotonic() >= deadline:
+                return Status.TIMEOUT
+        search.polish()
+    return Status.MAX_STEPS if search.status == Status.RUNNING else search.status
+
+
+@contextlib.contextmanager
+def _progress_bar(wanted: bool, search: Search) -> Iterator[Callable[[], None]]:
+    if not wanted:
+        yield lambda: None
+        return
+    with _checks.import_extra("tqdm.auto", "progress").tqdm(unit="node") as bar:
+
+        def show() -> None:
+            figures = f"value={search.value:.8g}, bound={search.bound:.8g}, open={len(search.open)}"
+            bar.set_postfix_str(figures, refresh=False)
+            bar.update(search.nodes - bar.n)
+
+        yield show
+
+
+def _as_options(
+    tol: Any, rtol: Any, eps: float, branching: str, search: str, rivals: int | None
+) -> Options:
+    if branching not in RULES:
+        raise ValueError(f"branching must be one of {', '.join(RULES)}, got {branching!r}.")
+    if search not in ("best_bound", "depth_first"):
+        raise ValueError(f"search must be best_bound or depth_first, got {search!r}.")
+    return Options(
+        float(_checks.as_bounded(0 if tol is None else tol, "tol", 0)),
+        float(_checks.as_bounded(0 if rtol is None else rtol, "rtol", 0, 1)),
+        eps**0.5 if tol is None and rtol is None else 0.0,
+        branching,
+        search == "depth_first",
+        None if rivals is None else _checks.as_size(rivals, "rivals"),
+    )
+
+
+def _as_root(x: Tree, bounds: Any) -> Node:
+    bounds = (None, None) if bounds is None else bounds
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper). Use None for a missing side.")
+    start = np.nan_to_num(np.asarray(tree.ravel(x)), posinf=0, neginf=0)
+    lower, upper = (
+        _as_vector(far if side is None else side, x, "bounds").astype(start.dtype)
+        for side, far in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if not np.all(lower <= upper):
+        raise ValueError("bounds has lower > upper (or a NaN). Use lower <= upper.")
+    return Node(lower, upper, first_start(start, None))
+
+
+def _as_vector(values: Tree, x: Tree, name: str) -> np.ndarray:
+    """One number for each entry of `tree.ravel(x)`."""
+
+    def spread(value: Any, block: Tree) -> list[np.ndarray]:
+        value = np.asarray(value, float)
+        return [np.broadcast_to(value, leaf.shape).ravel() for leaf in jax.tree.leaves(block)]
+
+    try:
+        spreads = jax.tree.map(spread, values, x, is_leaf=tree.is_number_list)
+        vector = np.concatenate(jax.tree.leaves(spreads))
+    except (TypeError, ValueError):
+        vector = np.zeros(0)
+    if len(vector) != tree.size(x):
+        raise ValueError(
+            f"{name} does not fit the variable, which has {_checks.describe(x)}. "
+            "Give one value, or arrays that broadcast to these shapes."
+        )
+    return vector
+
+
+def _shaped(vector: np.ndarray, like: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
