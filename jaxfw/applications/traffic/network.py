@@ -1,0 +1,115 @@
+"""A road network, and what it costs to drive on."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+_LINK_NUMBERS = ("free_flow_time", "capacity", "b", "power", "fixed_cost")
+
+
+class Delays(NamedTuple):
+    """t(x) = base + scale · (x / capacity)^power for each link, on NumPy or JAX arrays."""
+
+    base: Any
+    scale: Any
+    capacity: Any
+    power: Any
+
+    def times(self, flows: Any) -> Any:
+        return self.base + self.scale * self._use(flows) ** self.power
+
+    def slopes(self, flows: Any) -> Any:
+        return self.scale * self.power * self._use(flows) ** (self.power - 1) / self.capacity
+
+    def beckmann(self, flows: Any) -> Any:
+        """The sum over the links of the integral of t, whose gradient is `times`."""
+        congestion = self.capacity * self._use(flows) ** (self.power + 1) / (self.power + 1)
+        return (self.base * flows + self.scale * congestion).sum()
+
+    def _use(self, flows: Any) -> Any:
+        return abs(flows) / self.capacity  # rounding can leave an empty link just below zero
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Directed links, and trips between zones. Nodes count from 0, and the zones come first.
+
+    At the flow x a link takes free_flow_time · (1 + b · (x / capacity)^power) + fixed_cost. Each of
+    these is one number, or one for each link. `demand[i, j]`, dense or sparse, is the number of
+    trips from zone i to zone j. No route passes through a node below `first_thru_node`.
+
+    >>> from jaxfw.applications import traffic
+    >>> traffic.Network([0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], capacity=1)
+    Network(2 nodes, 2 links, 2 zones, 3 trips)
+    """
+
+    tails: Any
+    heads: Any
+    demand: Any
+    free_flow_time: Any
+    capacity: Any
+    b: Any = 0.15
+    power: Any = 4.0
+    fixed_cost: Any = 0.0
+    first_thru_node: int = 0
+
+    def __post_init__(self) -> None:
+        tails, heads = np.asarray(self.tails), np.asarray(self.heads)
+        whole = tails.dtype.kind in "iu" and heads.dtype.kind in "iu"
+        if not whole or tails.ndim != 1 or tails.shape != heads.shape or not tails.size:
+            raise ValueError(
+                "tails and heads must be integer vectors with one entry for each link."
+            )
+        if min(tails.min(), heads.min(), self.first_thru_node) < 0:
+            raise ValueError("A node is negative. Number the nodes from 0.")
+        demand = scipy.sparse.csr_array(self.demand, dtype=float)
+        if demand.shape != demand.shape[:1] * 2 or not _nonnegative(demand.data).all():
+            raise ValueError("demand must be a square matrix of finite, nonnegative numbers.")
+        vars(self).update(tails=tails.astype(np.int64), heads=heads.astype(np.int64), demand=demand)
+        for name in _LINK_NUMBERS:
+            values = np.asarray(getattr(self, name), float)
+            if values.shape not in ((), tails.shape) or not _nonnegative(values).all():
+                raise ValueError(
+                    f"{name} must be finite and nonnegative: one number, or {len(tails)} of them."
+                )
+            vars(self)[name] = np.broadcast_to(values, tails.shape)
+        if len(blocked := np.flatnonzero((self.capacity == 0) & (self.b * self.power > 0))):
+            raise ValueError(f"Link {blocked[0]} has no capacity. Remove it, or set its b to 0.")
+
+    @property
+    def zones(self) -> int:
+        return self.demand.shape[0]
+
+    @property
+    def nodes(self) -> int:
+        return int(max(self.tails.max() + 1, self.heads.max() + 1, self.zones))
+
+    @property
+    def delays(self) -> Delays:
+        scale = self.free_flow_time * self.b
+        varies = (scale > 0) & (self.power > 0)
+        return Delays(
+            self.free_flow_time + self.fixed_cost + np.where(varies, 0, scale),
+            np.where(varies, scale, 0),
+            np.where(varies, self.capacity, 1),
+            np.where(varies, self.power, 1),
+        )
+
+    def without(self, links: Any) -> "Network":
+        """The network less the links with these indices."""
+        names = ("tails", "heads", *_LINK_NUMBERS)
+        links = np.asarray(links, int)
+        kept: dict[str, Any] = {name: np.delete(getattr(self, name), links) for name in names}
+        return dataclasses.replace(self, **kept)
+
+    def __repr__(self) -> str:
+        return (
+            f"Network({self.nodes} nodes, {len(self.tails)} links, {self.zones} zones, "
+            f"{self.demand.sum():.8g} trips)"
+        )
+
+
+def _nonnegative(values: np.ndarray) -> np.ndarray:
+    return (values >= 0) & (values < np.inf)
