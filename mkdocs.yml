@@ -11,6 +11,8 @@ nav:
   - optax.md
   - problem-forms.md
   - low-rank.md
+  - scaling.md
+  - long-runs.md
   - extending.md
   - sharp-edges.md
   - frankwolfe-jl.md
