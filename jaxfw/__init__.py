@@ -1,6 +1,18 @@
 """Frank-Wolfe methods for JAX."""
 
-from jaxfw import _export, dc, integer, intersection, layers, lmo, methods, optim, plot, steps, stochastic
+from jaxfw import (
+    _export,
+    dc,
+    integer,
+    intersection,
+    layers,
+    lmo,
+    methods,
+    optim,
+    plot,
+    steps,
+    stochastic,
+)
 from jaxfw.active_set import ActiveSet
 from jaxfw.objective import HostObjective, Quadratic
 from jaxfw.solution import Solution
