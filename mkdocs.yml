@@ -11,6 +11,9 @@ nav:
   - optax.md
   - problem-forms.md
   - low-rank.md
+  - integer.md
+  - design.md
+  - traffic.md
   - scaling.md
   - long-runs.md
   - extending.md

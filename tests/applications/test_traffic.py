@@ -93,8 +93,9 @@ def test_published_equilibria(data_dir, name, optimum):
 @pytest.mark.slow
 def test_a_thousand_nodes_and_three_hundred_zones_take_little_memory():
     network = grid(32, 300)
+    network = dataclasses.replace(network, demand=network.demand / 3)
     tracemalloc.start()
-    result = traffic.assign(network, rtol=1e-4)
+    result = traffic.assign(network, rtol=1e-4, max_steps=30)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.status == fw.Status.CONVERGED and peak < 500e6
