@@ -60,6 +60,6 @@ for z, marker, label in [(best.x, "o", "best subset"), (greedy, "x", "forward se
     right.plot(np.flatnonzero(z), coefficients(z)[z > 0], marker, label=label)
 right.set(xlabel="feature", ylabel="coefficient")
 left.legend()
-right.legend()
+right.legend(loc="upper center", bbox_to_anchor=(0.5, 1.12), ncols=3, frameon=False)
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/best_subset.png")

@@ -119,7 +119,7 @@ class NodeSolver:
         outcomes = _solve_each(self.packed, stacked, count, Goal(*np.array(goal, dtype)))
         columns, structure = jax.tree.flatten(outcomes)
         rows = zip(*(np.asarray(column)[:count] for column in columns), strict=True)
-        solved = [structure.unflatten(row) for row in rows]
+        solved = [jax.tree.unflatten(structure, row) for row in rows]
         self.steps += sum(int(outcome.steps) for outcome in solved)
         return solved
 

@@ -86,7 +86,7 @@ class Relaxation:
         """Solve the first `count` tasks in turn: under `vmap`, each would wait for the slowest."""
         points, numbers = tasks.lower, tasks.tolerance
         counts = numbers.astype(jnp.int32)
-        blank = Outcome(tasks.start, counts, counts, *[numbers] * 3, *[points] * 4, numbers)
+        blank = Outcome._make([tasks.start, counts, counts, *[numbers] * 3, *[points] * 4, numbers])
 
         def solve_one(i: Array, outcomes: Outcome) -> Outcome:
             outcome = self.solve(tree.take(tasks, i), goal)

@@ -201,4 +201,5 @@ def _as_vector(values: Tree, x: Tree, name: str) -> np.ndarray:
 def _shaped(vector: np.ndarray, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     pieces = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
+    shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
