@@ -1,6 +1,7 @@
 """Kernel herding: a few weighted points that stand for a distribution."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ __all__ = ["Coreset", "herd"]
 
 Kernel = Callable[[Array, Array], Array]
 
-_TILE = 256
+_TILE = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,7 +177,7 @@ def _embed(
     dtype = points.dtype if jnp.issubdtype(points.dtype, jnp.floating) else float
     if callable(target):
         _require_number(target, "target(a)", points[0])
-        return lax.map(target, points, batch_size=_TILE).astype(dtype), squared_norm
+        return lax.map(target, points, batch_size=256).astype(dtype), squared_norm
     if squared_norm is not None:
         raise ValueError("squared_norm follows from the samples. Leave it out.")
     samples = points if target is None else _as_points(target, "target")
@@ -194,16 +195,21 @@ def _row_means(kernel: Kernel, rows: Array, columns: Array, dtype: Any) -> Array
     """The mean of each row of the kernel matrix. Of a symmetric one, only half is evaluated."""
     symmetric = rows is columns
     (left, _), (right, real) = _tiles(rows), _tiles(columns)
-    pairwise = jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))
+    # With the points along the last axis, XLA vectorises across them.
+    right, real = jnp.moveaxis(right, 1, -1), real.astype(dtype)
+    against_tile = jax.vmap(kernel, (None, -1))
 
     def add_tile(i: Array, j: Array, sums: Array) -> Array:
-        tile = pairwise(left[i], right[j]).astype(dtype)
-        sums = sums.at[i].add(jnp.matmul(tile, real[j].astype(dtype), precision="highest"))
-        if not symmetric:
-            return sums
-        return sums.at[j].add(
-            jnp.matmul((real[i] & (i < j)).astype(dtype), tile, precision="highest")
-        )
+        others, counted = right[j], real[j]
+
+        def add_point(down: Array, point: Array) -> tuple[Array, Array]:
+            row = against_tile(point, others).astype(dtype) * counted
+            return down + row if symmetric else down, row.sum()
+
+        down, across = lax.scan(add_point, jnp.zeros_like(counted), left[i])
+        sums = sums.at[i].add(across)
+        # Only the last tile has padding, and no tile lies beyond it.
+        return sums.at[j].add(jnp.where(i < j, down, 0)) if symmetric else sums
 
     def add_row(i: Array, sums: Array) -> Array:
         return lax.fori_loop(i if symmetric else 0, len(right), Partial(add_tile, i), sums)
@@ -214,8 +220,8 @@ def _row_means(kernel: Kernel, rows: Array, columns: Array, dtype: Any) -> Array
 
 def _tiles(points: Array) -> tuple[Array, Array]:
     """The points in groups of equal size, and which of them are no padding."""
-    count, width = len(points), min(len(points), _TILE)
-    index = np.arange(-(-count // width) * width).reshape(-1, width)
+    count, tiles = len(points), math.ceil(len(points) / _TILE)
+    index = np.arange(tiles * math.ceil(count / tiles)).reshape(tiles, -1)
     return points[index % count], jnp.asarray(index < count)
 
 

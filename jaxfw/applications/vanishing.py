@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -74,8 +75,7 @@ class Ideal:
         table = [[g.coefficients.get(term, 0) for g in self.generators] for term in terms]
         # Short terms are padded with a factor 1, which is a further column of X.
         factors = np.array(list(itertools.zip_longest(*terms, fillvalue=self.dimension)))
-        monomials = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)[:, factors].prod(1)
-        return jnp.matmul(monomials, np.array(table, X.dtype), precision="highest")
+        return _evaluate(X, factors, np.array(table, X.dtype))
 
     def transform(self, X: Any) -> Array:
         """The features |g(x)|: near 0 for points like those of the fit, and larger elsewhere."""
@@ -126,6 +126,12 @@ def fit(X: Any, psi: float = 1e-3, max_degree: int = 10, *, radius: float = 1000
                 values = np.vstack([values, column])
                 gram = np.block([[gram, products[:, None]], [products, square]])
     return Ideal(tuple(generators), tuple(terms), X.shape[1])
+
+
+@jax.jit
+def _evaluate(X: Array, factors: Array, table: Array) -> Array:
+    monomials = jnp.pad(X, ((0, 0), (0, 1)), constant_values=1)[:, factors].prod(1)
+    return jnp.matmul(monomials, table, precision="highest")
 
 
 def _border(terms: list[Term], degree: int, dimension: int) -> list[Term]:

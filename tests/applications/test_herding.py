@@ -33,7 +33,8 @@ def mmd(chosen, weights, samples):
 
 
 @pytest.mark.parametrize("target", [None, POINTS[:300] / 2 + 0.3])
-def test_weights_are_optimal_and_beat_random_subsets(target):
+def test_weights_are_optimal_and_beat_random_subsets(target, monkeypatch):
+    monkeypatch.setattr(herding, "_TILE", 95)  # several tiles, the last one padded
     coreset = herding.herd(POINTS, gaussian, size=20, target=target)
     samples = POINTS if target is None else target
     chosen, weights = POINTS[coreset.indices], coreset.weights
@@ -64,12 +65,12 @@ def test_open_loop_rate_with_the_periodic_kernel():
         size=512,
         target=jnp.zeros_like,
         squared_norm=0.0,
-        step_size=fw.steps.OpenLoop(),
+        step_size=fw.steps.OpenLoop(1),
         history=True,
     )
-    t = 2 ** np.arange(4, 10)
-    slope = np.polyfit(np.log(t), np.log(np.asarray(coreset.solution.history.value)[t]), 1)[0]
-    assert slope == pytest.approx(-2, abs=0.1)
+    # After 2ᵏ steps the points are evenly spaced, which leaves ½ mmd² = 1/(24t²).
+    t = 2 ** np.arange(10)[1:]
+    np.testing.assert_allclose(np.asarray(coreset.solution.history.value)[t], 1 / (24 * t**2))
 
 
 def test_many_points_towards_a_mean_embedding():

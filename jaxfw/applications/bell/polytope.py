@@ -76,12 +76,14 @@ class LocalPolytope(fw.lmo.CompactOracle):
         key = jax.random.fold_in(jax.random.key(0), memory)
         atom = strategies.alternated(direction, self.marginals, key, self.restarts)
         cost = jnp.sum(direction * self.expand(atom, x))
-        suffices = jnp.sum(direction * x) - cost > enough
+        gap = jnp.sum(direction * x) - cost
         if self.exact:
+            suffices = gap > enough
             atom = lax.cond(suffices, lambda: atom, lambda: self.argmin_atom(direction))
             return fw.lmo.Answer(atom, memory + 1, exact=~suffices)
-        # A small gap proves nothing here. All that is known is that no entry exceeds 1.
-        error = jnp.where(suffices, 0, cost + jnp.abs(direction).sum())
+        # Steps go by the gap that was found. Asked for the true one, all that is known is that no
+        # entry exceeds 1.
+        error = jnp.where(enough < jnp.inf, jnp.maximum(-gap, 0), cost + jnp.abs(direction).sum())
         return fw.lmo.Answer(atom, memory + 1, exact=False, error=error)
 
     def expand(self, atom: Strategy, like: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxfw.applications.bell.symmetry import Relabelling, symmetric_subspace
 
 _SEPARATED = 0.5
 """A gap below this share of ½‖target − x‖² makes target − x an inequality that target violates."""
+_DECIDED = (fw.Status.CONVERGED, fw.Status.STOPPED)
 _MAX_ROUNDS = 100
 
 
@@ -90,35 +91,36 @@ def threshold(
         lmo = _Orbits(symmetric_subspace(polytope, p.shape, symmetries))
         deflate, inflate = lmo.subspace.deflate, lmo.subspace.inflate
 
-    def project(target: np.ndarray, start: fw.ActiveSet, steps: int) -> fw.Solution:
-        # Without enumeration no gap is certified, so the callback alone ends such a round.
-        solver = fw.Solver(
-            _distance,
-            lmo,
-            (inflate, target),
-            method=fw.methods.FullyCorrective(capacity=2 * start.anchor.size + 16),
-            rtol=_SEPARATED * polytope.exact,
-            max_steps=steps,
-            callback=Partial(_undecided, inflate, target, _blocks(p.shape, marginals), room),
-        )
-        return solver.run(solver.init(start))
-
-    best = _trivial_bounds(signal, polytope.exact)
-    active = fw.ActiveSet.from_vertices(jnp.ones(1), deflate(noise)[None])
+    best, blocks = _trivial_bounds(signal, polytope.exact), _blocks(p.shape, marginals)
+    start = fw.ActiveSet.from_vertices(jnp.ones(1), deflate(noise)[None])
+    method = fw.methods.FullyCorrective(capacity=2 * start.anchor.size + 16)
+    # An active set of full size, so that the first round shares its compilation with the others.
+    active: Any = (
+        fw.Solver(_distance, lmo, (inflate, noise), method=method, tol=0).init(start).active_set
+    )
     for _ in range(_MAX_ROUNDS):
         if best.upper - best.lower <= tol or best.steps >= max_steps:
             break
         visibility = best.upper - tol / 2
         target, room = noise + visibility * signal, 0.49 * tol / visibility
-        solution = project(target, active, max_steps - best.steps)
-        active = solution.state.active_set or active
+        solution = fw.minimize(
+            _distance,
+            lmo,
+            active,
+            (inflate, target),
+            method=method,
+            rtol=_SEPARATED * polytope.exact,  # the heuristic leaves it to the callback
+            max_steps=max_steps - best.steps,
+            callback=Partial(_undecided, inflate, target, blocks, room),
+        )
+        active = solution.state.active_set
         best = dataclasses.replace(best, steps=best.steps + int(solution.steps))
 
         # The model is checked as it is returned: without the anchor, which starts as the noise.
         weights = np.asarray(active.weights, float)[:-1]
         mixture = inflate(_combine(lmo, active.atoms, weights, solution.x))
         signs = active.atoms[1] if symmetries else active.atoms
-        left = _noise_needed(target - np.asarray(mixture), _blocks(p.shape, marginals))
+        left = _noise_needed(target - np.asarray(mixture), blocks)
         best = _with_model(best, visibility, weights, signs, float(left))
         if best.upper - best.lower > tol:
             residual = (target - np.asarray(inflate(solution.x))) * (1 - noise)
@@ -133,9 +135,6 @@ def threshold(
             stacklevel=2,
         )
     return best
-
-
-_DECIDED = (fw.Status.CONVERGED, fw.Status.STOPPED)
 
 
 def _split(
