@@ -69,6 +69,6 @@ left.set(
 left.legend()
 figure.colorbar(right.imshow(result.inequality, cmap="RdBu", vmin=-1, vmax=1))
 right.set(xlabel="Bob's setting", ylabel="Alice's setting")
-right.set_title(f"the icosahedron's inequality, local bound {result.local_bound:.3f}")
+right.set_title(f"icosahedral inequality, local bound {result.local_bound:.3g}")
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/bell_threshold.png")

@@ -9,6 +9,8 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import make_moons
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 from jaxfw.applications import vanishing
@@ -37,8 +39,8 @@ def features(points):
     return np.hstack([moon.transform(points) for moon in ideals])
 
 
-raw = LinearSVC(C=10).fit(X[train], y[train]).score(X[test], y[test])
-classifier = LinearSVC(C=10).fit(features(X[train]), y[train])
+raw = make_pipeline(StandardScaler(), LinearSVC()).fit(X[train], y[train]).score(X[test], y[test])
+classifier = make_pipeline(StandardScaler(), LinearSVC()).fit(features(X[train]), y[train])
 transformed = classifier.score(features(X[test]), y[test])
 print(f"test accuracy of a linear classifier: {raw:.1%} raw, {transformed:.1%} transformed")
 assert raw < 0.92 and transformed > 0.98
