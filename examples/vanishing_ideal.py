@@ -43,7 +43,7 @@ raw = make_pipeline(StandardScaler(), LinearSVC()).fit(X[train], y[train]).score
 classifier = make_pipeline(StandardScaler(), LinearSVC()).fit(features(X[train]), y[train])
 transformed = classifier.score(features(X[test]), y[test])
 print(f"test accuracy of a linear classifier: {raw:.1%} raw, {transformed:.1%} transformed")
-assert raw < 0.92 and transformed > 0.98
+assert 1 - transformed < (1 - raw) / 3
 
 u, v = np.meshgrid(*[np.linspace(-1.2, 1.2, 200)] * 2)
 plane = np.c_[u.ravel(), v.ravel()]

@@ -116,6 +116,7 @@ def test_symmetries_with_signs_keep_the_threshold():
     assert [party.shape for party in result.strategies] == [(len(result.weights), 3)] * 3
 
 
+@pytest.mark.slow
 def test_published_distance_of_five_parties_in_the_symmetric_subspace():
     lmo = bell.symmetric_subspace(bell.LocalPolytope(), GHZ_5.shape, bell.party_exchanges(5))
     solution = fw.minimize(
@@ -150,14 +151,19 @@ def test_a_step_limit_warns_and_keeps_the_bounds_true():
     check_evidence(result, icosahedral())
 
 
+@pytest.mark.slow
 def test_float32_under_strict_promotion():
     with (
         jax.enable_x64(False),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):
-        result = bell.threshold(icosahedral())
-    assert result.lower - 1e-6 <= 0.7783914 <= result.upper + 1e-6 <= result.lower + 1.001e-3
+        results = {
+            scale: bell.threshold(scale * icosahedral()) for scale in np.arange(0.7, 1.3, 0.05)
+        }
+    for scale, result in results.items():
+        assert result.lower - 1e-6 <= 0.7783914 / scale <= result.upper + 1e-6
+        assert result.upper - result.lower <= 1e-3
 
 
 def test_born_rule_against_kronecker_products():

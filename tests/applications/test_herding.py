@@ -85,6 +85,7 @@ def test_many_points_towards_a_mean_embedding():
     np.testing.assert_allclose(coreset.weights @ points[coreset.indices] ** 2, 1, atol=0.15)
 
 
+@pytest.mark.slow
 def test_extreme_sizes_in_float32():
     points = np.array([[0], [0], [0], [9]], np.float32)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -19,7 +19,9 @@ from jaxfw.applications.bell.symmetry import Relabelling, symmetric_subspace
 
 _SEPARATED = 0.5
 """A gap below this share of ½‖target − x‖² makes target − x an inequality that target violates."""
-_DECIDED = (fw.Status.CONVERGED, fw.Status.STOPPED)
+_DEPTHS = (0.5, 0.8, 0.0, -2.0, 0.9, 0.25, -8.0)
+"""How far below `upper` a round looks, in units of `tol`. Rounding hides the direction of a tiny
+residual, so after a round without progress the next one looks elsewhere."""
 _MAX_ROUNDS = 100
 
 
@@ -98,11 +100,14 @@ def threshold(
     active: Any = (
         fw.Solver(_distance, lmo, (inflate, noise), method=method, tol=0).init(start).active_set
     )
+    misses = 0
     for _ in range(_MAX_ROUNDS):
-        if best.upper - best.lower <= tol or best.steps >= max_steps:
+        width = best.upper - best.lower
+        if width <= tol or best.steps >= max_steps or misses == len(_DEPTHS):
             break
-        visibility = best.upper - tol / 2
-        target, room = noise + visibility * signal, 0.49 * tol / visibility
+        visibility = best.upper - _DEPTHS[misses] * tol
+        target = noise + visibility * signal
+        room = 0.98 * min(1 - _DEPTHS[misses], 0.5) * tol / visibility
         solution = fw.minimize(
             _distance,
             lmo,
@@ -125,8 +130,7 @@ def threshold(
         if best.upper - best.lower > tol:
             residual = (target - np.asarray(inflate(solution.x))) * (1 - noise)
             best = _with_inequality(best, residual, signal, polytope)
-        if best.upper > visibility and solution.status not in _DECIDED:
-            break
+        misses = 0 if best.upper - best.lower < width - tol / 10 else misses + 1
 
     if best.upper - best.lower > tol:
         warnings.warn(
