@@ -86,7 +86,7 @@ class Portfolio:
         return fw.integer.minimize(fun, lmo, np.zeros(self.n), **options)
 
     def state(self, model, form):
-        x = model.addMatrixVar(self.n, vtype="I", ub=self.budget // self.prices)
+        x = model.addMatrixVar((self.n,), vtype="I", ub=self.budget // self.prices)
         model.addCons((self.prices * x).sum() <= self.budget)
         if form == "squares":
             return x, squares(model, self.risk / 2, x) - (self.returns * x).sum()
