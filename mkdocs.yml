@@ -10,6 +10,7 @@ nav:
   - transformations.md
   - optax.md
   - problem-forms.md
+  - applications.md
   - low-rank.md
   - integer.md
   - design.md
