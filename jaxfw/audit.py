@@ -94,7 +94,8 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     )
 
     # A minimiser is never worse than x, so a clearly negative gap exposes a wrong oracle.
-    wrong = state.gap < -(eps ** (1 / 3)) * steepness * (size + vertex_size)
+    reach = jnp.maximum(steepness * (size + vertex_size), linear)  # the squares may underflow
+    wrong = state.gap < -(eps ** (1 / 3)) * reach
     gap = jnp.where(wrong, jnp.inf, jnp.maximum(state.gap, 0))
     at_floor = jnp.minimum(gap, monitor.best_gap) <= floor
     converged = state.certified & (gap + rounding <= problem.tolerance(state))
