@@ -90,7 +90,7 @@ def _restocked(source: ActiveSet, lmo: Oracle, filler: Tree, capacity: int) -> A
     atoms, weights = source.atoms, source.weights[:-1]
     if source.encoding is None:
         atoms = jax.vmap(lmo.compress)(source.atoms)
-        are_vertices = jax.vmap(lambda a, v: _coincide(lmo.expand(a, v), v))(atoms, source.atoms)
+        are_vertices = jax.vmap(lambda a, v: _stands_for(lmo.expand(a, v), v))(atoms, source.atoms)
         weights = jnp.where(are_vertices, weights, 0)
     slots = jnp.arange(source.capacity)
     if source.capacity > capacity:
@@ -114,6 +114,12 @@ def _restocked(source: ActiveSet, lmo: Oracle, filler: Tree, capacity: int) -> A
 
 def _coincide(x: Tree, y: Tree) -> Array:
     return tree.max_abs(tree.sub(x, y)) <= feasibility_slack(y) * tree.max_abs(y)
+
+
+def _stands_for(vertex: Tree, point: Tree) -> Array:
+    """A tiny entry must not become 0: it may be what keeps the point in the objective's domain."""
+    kept = jax.tree.map(lambda v, p: (v != 0) | (p == 0), vertex, point)
+    return _coincide(vertex, point) & tree.all_true(kept)
 
 
 def _is_feasible(active: ActiveSet, lmo: Any) -> Array:

@@ -250,6 +250,7 @@ def barrier(x, weights, floor):
     floor=st.sampled_from([0.0, 0.1, -0.1]),
     scale=st.sampled_from(SCALES),
 )
+@example(weights=[1.0, 1.0, 0.5, 1.0], start=[1e-12, 1e-12, 1e-12, 0.1], floor=0.0, scale=1.0)
 def test_a_start_outside_the_domain_is_reported_and_any_other_converges(
     method, weights, start, floor, scale
 ):
