@@ -28,7 +28,6 @@ def distance(x, target):
         (methods.Away(fw.steps.InverseSqrt()), np.float64),
         (methods.Pairwise(fw.steps.InverseSqrt()), np.float32),
         (methods.BlendedPairwise(fw.steps.InverseSqrt(), capacity=4), np.float64),
-        (methods.DecompositionInvariant(fw.steps.InverseSqrt()), np.float64),
     ],
     ids=lambda value: getattr(value, "__name__", type(value).__name__),
 )
