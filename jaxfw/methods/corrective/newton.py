@@ -33,9 +33,9 @@ class _Run(NamedTuple):
     pace: Pace
     W: Array
     factor: Array
-    count: Array
+    taken: Array
     record: Array
-    record_count: Array
+    record_step: Array
 
 
 def is_affordable(problem: Problem, x: Tree) -> bool:
@@ -79,15 +79,15 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
         return _Run(
             after,
             Pace(bounded(mu, after, length), headroom),
-            W.at[len(sketch) + run.count % secants].set(row),
+            W.at[len(sketch) + run.taken % secants].set(row),
             best.factor,
-            run.count + 1,
+            run.taken + 1,
             jnp.where(improved, after.gap, run.record),
-            jnp.where(improved, run.count, run.record_count),
+            jnp.where(improved, run.taken, run.record_step),
         )
 
     def pays(run: _Run) -> Array:
-        lively = run.count < jnp.minimum(run.record_count + _PATIENCE, _MAX_STEPS)
+        lively = run.taken < jnp.minimum(run.record_step + _PATIENCE, _MAX_STEPS)
         return lively & ~problem.halted(run.state)
 
     W, zero = jnp.pad(sketch, ((0, secants), (0, 0))), jnp.int32(0)
