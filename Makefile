@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 TESTS ?=
+# One worker for each core, so BLAS must not start threads beside them.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --dist worksteal
 
 .PHONY: demo test test-slow lint bench docs
 
@@ -10,10 +12,10 @@ demo: $(VENV)/.examples
 	$(RUN) examples/lasso_path.py
 
 test: $(VENV)/.test
-	$(RUN) -m pytest -q -n auto --dist loadfile -m "not slow" $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.test
-	$(RUN) -m pytest -q -n auto -m slow $(TESTS)
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .

@@ -10,11 +10,11 @@ nav:
   - transformations.md
   - optax.md
   - problem-forms.md
-  - applications.md
   - low-rank.md
   - integer.md
   - design.md
   - traffic.md
+  - applications.md
   - scaling.md
   - long-runs.md
   - extending.md
