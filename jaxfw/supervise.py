@@ -37,7 +37,7 @@ def supervised(
     steps, chunk = int(solution.steps), 1
     deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
 
-    with _progress_bar(progress, steps, int(max_steps)) as show, _interruption() as interrupted:
+    with _progress_bar(progress, steps, int(max_steps)) as show, interruption() as interrupted:
         while int(solution.status) == Status.RUNNING:
             began = time.monotonic()
             if interrupted.is_set() or began >= deadline:
@@ -80,7 +80,7 @@ def _progress_bar(wanted: bool, first: int, last: int) -> Iterator[Callable[[Sta
 
 
 @contextlib.contextmanager
-def _interruption() -> Iterator[threading.Event]:
+def interruption() -> Iterator[threading.Event]:
     """Turn the first Ctrl-C into an event; a second one raises as usual."""
     pressed = threading.Event()
     ours_to_handle = threading.current_thread() is threading.main_thread() and (

@@ -23,7 +23,7 @@ from jaxfw.lmo.abilities import Projection, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.objective import Objective
 from jaxfw.status import Status
-from jaxfw.supervise import _interruption
+from jaxfw.supervise import interruption
 
 _MAX_CAPACITY = 128
 
@@ -120,7 +120,7 @@ def minimize(
 
 def _run(search: Search, max_nodes: float, seconds: float, progress: bool) -> Status:
     deadline = time.monotonic() + seconds
-    with _progress_bar(progress, search) as show, _interruption() as interrupted:
+    with _progress_bar(progress, search) as show, interruption() as interrupted:
         while search.status == Status.RUNNING and search.nodes < max_nodes:
             search.advance(max_nodes - search.nodes)
             show()

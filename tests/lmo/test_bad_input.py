@@ -29,7 +29,9 @@ WITH_RADIUS = {
     "SpectralBall": (),
     "Spectraplex": (),
     "UnitSpectraplex": (),
+    "SampledNuclearBall": (),
 }
+KEYWORDS = {"SampledNuclearBall": {"rows": [0], "columns": [0], "shape": (1, 1)}}
 
 
 def squares(x):
@@ -54,7 +56,7 @@ def test_bad_radius(name):
         ([1, 2], "one number.*Use jax.vmap"),
     ]:
         with pytest.raises(ValueError, match=f"{name}.*{message}"):
-            getattr(lmo, name)(*WITH_RADIUS[name], radius=radius)
+            getattr(lmo, name)(*WITH_RADIUS[name], radius=radius, **KEYWORDS.get(name, {}))
 
 
 # fmt: off
