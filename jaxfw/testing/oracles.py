@@ -105,7 +105,7 @@ class _Sample:
         return _call(self.lmo, method, *args)
 
     def at_most(self, low: Any, high: Any, direction: Tree, message: str) -> None:
-        assert low <= high + self.slack * np.linalg.norm(_flat(direction)), (
+        assert float(low) <= float(high) + self.slack * np.linalg.norm(_flat(direction)), (
             f"{message}: {low} > {high} for the direction {direction}"
         )
 
