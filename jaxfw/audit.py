@@ -20,10 +20,10 @@ _FIRST_PERIOD, _LONGEST_PERIOD = 16, 1024
 _PROBE = 1e-3
 
 
-def first_monitor(problem: Problem, x: Tree) -> Monitor:
+def first_monitor(x: Tree) -> Monitor:
     zero = jnp.zeros((), tree.real_dtype(x))
     return Monitor(
-        tolerance=zero if problem.tol is None else jnp.asarray(problem.tol).astype(zero.dtype),
+        tolerance=zero,
         rounding=zero,
         audit_due=jnp.array(True),
         next_audit=jnp.int32(0),

@@ -67,10 +67,12 @@ class Loop:
         return lax.while_loop(lambda s: goes_on(s) | s.monitor.audit_due, to_next_audit, state)
 
     def reopen(self, state: State) -> State:
-        """Let a run go on that only a limit or its user had ended."""
+        """Let a run go on that only a limit, its user or a looser tolerance had ended."""
         paused = jnp.isin(
             state.status, jnp.array([Status.MAX_STEPS, Status.STOPPED, Status.TIMEOUT], jnp.int32)
         )
+        too_rough = state.gap + state.monitor.rounding > self.problem.tolerance(state)
+        paused |= (state.status == Status.CONVERGED.value) & too_rough
         return _with_status(state, paused, Status.RUNNING)
 
     def interrupt(self, state: State, status: Any) -> State:

@@ -42,9 +42,10 @@ class Problem:
 
     def tolerance(self, state: State) -> Array:
         """The gap that counts as converged."""
-        rtol = jnp.asarray(self.rtol).astype(state.value.dtype)
+        tol = state.monitor.tolerance if self.tol is None else self.tol
+        tol, rtol = (jnp.asarray(number).astype(state.value.dtype) for number in (tol, self.rtol))
         finite_value = jnp.where(jnp.isfinite(state.value), state.value, 0)
-        return state.monitor.tolerance + rtol * jnp.abs(finite_value)
+        return tol + rtol * jnp.abs(finite_value)
 
     def threshold(self, state: State) -> Array:
         """The computed gap at which the run ends: it has converged, or rounding hides the rest."""

@@ -152,7 +152,7 @@ class Solver:
         return _step(self._loop, _as_state(state))
 
     def run(self, state: State) -> Solution:
-        """Step to the end. A run that a limit or a callback had ended goes on."""
+        """Step to the end. A run ended by a limit, a callback or a looser tolerance goes on."""
         loop, state = self._loop, _as_state(state)
         if not self._is_supervised:
             return _run(loop, state)

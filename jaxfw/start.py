@@ -69,6 +69,6 @@ def _blank_state(problem: Problem, seed: Seed) -> State:
         blocked=jnp.array(False),
         oracle_calls=zero,
         gradient_calls=zero,
-        monitor=first_monitor(problem, x),
+        monitor=first_monitor(x),
         oracle_memory=memory,
     )

@@ -37,7 +37,7 @@ class Monitor:
     """The loop's own bookkeeping: when to look closely at a run, and whether it still improves."""
 
     tolerance: Array
-    """The absolute tolerance: `tol`, or what the problem's scale suggests."""
+    """The absolute tolerance of a problem without `tol`: what its scale suggests."""
     rounding: Array
     """The rounding error of the gap."""
     audit_due: Array

@@ -74,6 +74,21 @@ class TestStops:
         assert (relative.status, relative.steps) == (Status.CONVERGED, 0)
         np.testing.assert_allclose(relative.tolerance, 1e-2 * relative.value)
 
+    @pytest.mark.parametrize("loose", [{"tol": 0.1, "max_steps": 1}, {"tol": 0.1}, {"rtol": 0.1}])
+    @pytest.mark.parametrize(("name", "tolerance"), [("tol", 1e-3), ("rtol", 1e-3 * 0.25)])
+    def test_a_run_goes_on_to_the_tolerance_of_the_solver_that_resumes_it(
+        self, loose, name, tolerance
+    ):
+        target, method = np.array([0.5**0.5, 0.3, -0.5]), fw.methods.FrankWolfe(fw.steps.OpenLoop())
+        first, second = (
+            fw.Solver(distance, Simplex(), (target,), method=method, **options)
+            for options in (loose, {name: 1e-3})
+        )
+        solution = second.run(first.run(first.init([0, 0, 1]))).check()
+        grad = 2 * (solution.x - target)
+        assert solution.tolerance == pytest.approx(tolerance, rel=1e-2)
+        assert grad @ solution.x - grad.min() <= solution.tolerance
+
     @BOTH
     def test_the_step_limit(self, method):
         solution = project([0.3, 0.3, 0.4], max_steps=1, method=method)
