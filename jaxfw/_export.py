@@ -1,6 +1,7 @@
 """Lets `jax.export` serialise a function that takes or returns a `Solution` or a `State`."""
 
 import dataclasses
+import functools
 import pickle
 import sys
 from typing import Any
@@ -18,6 +19,7 @@ def register_containers() -> None:
                 _register(cls, f"{name}.{cls.__qualname__}")
 
 
+@functools.cache  # JAX refuses a second registration, which reloading the package would make
 def _register(cls: type, name: str) -> None:
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)

@@ -23,7 +23,7 @@ def pytree(cls: type[T]) -> type[T]:
     Unflattening skips the constructor, since JAX rebuilds trees around placeholders that no
     validation would accept.
     """
-    cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
+    cls = dataclasses.dataclass(frozen=True, repr=not _has_written_repr(cls))(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
@@ -44,6 +44,13 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def _has_written_repr(cls: type) -> bool:
+    """Whether the class has or inherits a `__repr__` that `dataclass` did not generate."""
+    owner = next(base for base in cls.__mro__ if "__repr__" in vars(base))
+    options = vars(owner).get("__dataclass_params__")
+    return owner is not object and not (options and options.repr)
 
 
 def replace(node: T, **changes: Any) -> T:
