@@ -47,7 +47,7 @@ class RoundMethod(Method):
 
     def begin_round(self, problem: Problem, x: Tree, atoms: ActiveSet | None = None) -> State:
         """The state before a round, at a feasible x."""
-        method = self.inner or default_method(problem, x)
+        method = self.inner or default_method(problem.lmo)
         return Loop(problem, method).begin(Seed(x, True, atoms))
 
     def solve_round(
@@ -58,7 +58,7 @@ class RoundMethod(Method):
         callback: Callable[[State], Array] | None = None,
     ) -> State:
         """The state after a round, warm from the point and the atoms of the one before."""
-        loop = Loop(problem, self.inner or default_method(problem, x), callback)
+        loop = Loop(problem, self.inner or default_method(problem.lmo), callback)
         return loop.run(loop.begin(Seed(x, True, atoms)))
 
 

@@ -12,7 +12,8 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import pytree
 from jaxfw._rounds import RoundMethod, Surrogate, absorb
-from jaxfw.methods import FullyCorrective, Method
+from jaxfw.methods import Method
+from jaxfw.methods.default import default_method
 from jaxfw.objective import Objective
 from jaxfw.problem import Problem
 from jaxfw.solution import Solution
@@ -99,7 +100,7 @@ class ConvexConcave(RoundMethod):
         return problem.consult(after.replace(active_set=active_set, status=status))
 
     def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
-        return (self.inner or FullyCorrective()).decompose(lmo, state)
+        return (self.inner or default_method(lmo)).decompose(lmo, state)
 
     def _bound(self, problem: Problem, state: State) -> Problem:
         """The upper bound on f − g that touches it at x."""

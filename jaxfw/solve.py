@@ -167,7 +167,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def entry(loop: Loop, start: Any, *rest: Any) -> Any:
         start = start if isinstance(start, State) else _as_seed(start, loop.problem.lmo)
-        loop = _pytree.replace(loop, method=loop.method or default_method(loop.problem, start.x))
+        loop = _pytree.replace(loop, method=loop.method or default_method(loop.problem.lmo))
         return in_plain_types(function, loop, start, *rest)
 
     return entry

@@ -58,6 +58,15 @@ def test_a_host_objective_less_a_function_with_kinks():
     np.testing.assert_allclose(solution.check().x, [0.8, -0.7, 2], atol=1e-6)
 
 
+@pytest.mark.slow
+def test_the_default_method_for_matrices_gives_a_decomposition():
+    f, g = fw.Quadratic(3.0, -np.diag([6.0, 4.0])), fw.Quadratic(1.0)
+    solution = fw.dc.minimize(f, g, fw.lmo.NuclearBall(3.0), np.zeros((2, 2))).check()
+    weights, vertices = solution.decomposition()
+    np.testing.assert_allclose(weights, [2 / 3, 1 / 3], atol=1e-6)
+    np.testing.assert_allclose(np.tensordot(weights, vertices, 1), np.diag([2, 1]), atol=1e-6)
+
+
 def test_bad_input():
     box = fw.lmo.Box(-1.0, 1.0)
     with pytest.raises(TypeError, match="f and g must be functions"):
