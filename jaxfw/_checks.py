@@ -47,14 +47,20 @@ def as_scalar(value: Any, name: str) -> Any:
 
 
 def as_bounded(
-    value: Any, name: str, low: float, high: float = np.inf, *, above: bool = False
+    value: Any,
+    name: str,
+    low: float,
+    high: float = np.inf,
+    *,
+    above: bool = False,
+    below: bool = False,
 ) -> Any:
-    """One number in [low, high], or in (low, high] with `above`. Traced numbers pass."""
+    """One number in [low, high]; `above` leaves out low, and `below` high. Traced numbers pass."""
     value = as_scalar(value, name)
     if type(value) is float or not is_traced(value):
         number = float(value)
-        if not low <= number <= high or (above and number == low):
-            interval = f"{'(' if above else '['}{low:g}, {high:g}]"
+        if not low <= number <= high or (above and number == low) or (below and number == high):
+            interval = f"{'(' if above else '['}{low:g}, {high:g}{')' if below else ']'}"
             raise ValueError(f"{name} must lie in {interval}, got {number:g}.")
     return value
 
@@ -73,6 +79,13 @@ def as_size(value: Any, name: str, least: int = 1) -> int:
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {count}.")
     return count
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """The further arguments of a user's function. A bare array would be split into its rows."""
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For one argument, write args=(data,).")
+    return tuple(args)
 
 
 def describe(x: Tree) -> str:

@@ -149,9 +149,7 @@ class Objective:
             function = getattr(self, name)
             if not callable(function) and (name == "fun" or function is not None):
                 raise TypeError(f"{name} must be a function of (x, *args), got {function!r}.")
-        if not isinstance(self.args, tuple | list):
-            raise TypeError("args must be a tuple. For one argument, write args=(data,).")
-        assign(self, args=tuple(self.args))
+        assign(self, args=_checks.as_args(self.args))
 
     @property
     def is_quadratic(self) -> bool:

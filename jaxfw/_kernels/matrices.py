@@ -62,13 +62,6 @@ def orthonormal_beside(basis: Array, columns: Array) -> Array:
     return columns
 
 
-def vdots(*pairs: tuple[Array, Array]) -> list[Array]:
-    """Several real inner products in one pass, with no temporaries. Not for a certificate."""
-    terms = [jnp.real(jnp.conj(a) * b) for a, b in pairs]
-    zeros = [jnp.zeros((), term.dtype) for term in terms]
-    return lax.reduce(terms, zeros, tree.add, range(terms[0].ndim))
-
-
 def normalised(x: Array) -> tuple[Array, Array]:
     """x over its largest magnitude, and that magnitude. Zeros stand in for a non-finite x."""
     scale = tree.max_abs(x)

@@ -1,10 +1,12 @@
 """Norms of vectors that neither overflow nor put a NaN in a derivative."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
 
 
 def over(vector: Array, divisor: Array) -> Array:
@@ -37,9 +39,9 @@ def peak(vector: Array) -> Array:
     return jnp.abs(lax.stop_gradient(vector)).max()
 
 
-def euclidean(vector: Array) -> Array:
-    size = peak(vector)
-    unit = over(vector, size)
+def euclidean(x: Tree) -> Array:
+    size = tree.max_abs(lax.stop_gradient(x))
+    unit = jax.tree.map(lambda leaf: over(leaf, size.astype(tree.real_dtype(leaf))), x)
     return size * jnp.sqrt(jnp.where(size == 0, 1, tree.vdot(unit, unit)))
 
 

@@ -11,21 +11,26 @@ _LONGEST = 2048
 
 
 def together(
-    sums: Sequence[Array] = (), maxima: Sequence[Array] = (), minima: Sequence[Array] = ()
+    sums: Sequence[Array] = (),
+    maxima: Sequence[Array] = (),
+    minima: Sequence[Array] = (),
+    *,
+    rough: bool = False,
 ) -> list[Array]:
     """The sums, then the maxima, then the minima of real arrays, over all their entries.
 
     On a CPU, XLA makes three kernels of each short reduction, and kernels are what compiling and
     small problems spend their time on. One joint reduction is one kernel. It adds in sequence,
     which is slower and less accurate for long arrays, so those are still reduced one by one.
+    `rough` joins them too, which saves their temporaries but will not do for a certificate.
     """
     arrays = [*sums, *maxima, *minima]
     kinds: list[tuple[Any, Any, float]] = [(lax.add, jnp.sum, 0)] * len(sums)
     kinds += [(lax.max, jnp.max, -np.inf)] * len(maxima)
     kinds += [(lax.min, jnp.min, np.inf)] * len(minima)
     first = arrays[0]
-    short = first.size <= _LONGEST and first.dtype.itemsize >= 4
-    if not short or any(array.shape != first.shape for array in arrays):
+    joint = (rough or first.size <= _LONGEST) and first.dtype.itemsize >= 4
+    if not joint or any(array.shape != first.shape for array in arrays):
         return [alone(array) for (_, alone, _), array in zip(kinds, arrays, strict=True)]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

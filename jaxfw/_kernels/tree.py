@@ -109,12 +109,12 @@ def vdot(x: Tree, y: Tree) -> Array:
     return total(jax.tree.leaves(products))
 
 
-def vdots(*pairs: tuple[Tree, Tree]) -> list[Array]:
-    """Several inner products of trees of one structure, in one pass."""
+def vdots(*pairs: tuple[Tree, Tree], rough: bool = False) -> list[Array]:
+    """Several inner products of trees of one structure, in one pass; see `reductions.together`."""
 
     def of_leaves(*leaves: Array) -> list[Array]:
         halves = zip(leaves[::2], leaves[1::2], strict=True)
-        return reductions.together([jnp.real(jnp.conj(a) * b) for a, b in halves])
+        return reductions.together([jnp.real(jnp.conj(a) * b) for a, b in halves], rough=rough)
 
     columns = (jax.tree.leaves(member) for pair in pairs for member in pair)
     return [total(terms) for terms in zip(*map(of_leaves, *columns), strict=True)]

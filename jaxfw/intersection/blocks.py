@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo import Product
 from jaxfw.lmo.abilities import Membership, supports
@@ -34,16 +35,10 @@ def spread(blocks: Blocks) -> Array:
     return tree.vdot(residual, residual) / 2
 
 
-def length(x: Tree) -> Array:
-    """‖x‖, where its square would overflow or vanish too."""
-    peak = tree.max_abs(x)
-    return peak * tree.norm(tree.scale(tree.divide(1, peak), x))
-
-
 def distance(blocks: Blocks) -> Array:
     """The largest ‖xᵢ − xⱼ‖."""
     pairs = itertools.combinations(blocks, 2)
-    return jnp.stack([length(tree.sub(a, b)) for a, b in pairs]).max()
+    return jnp.stack([euclidean(tree.sub(a, b)) for a, b in pairs]).max()
 
 
 class HalfSpaces(NamedTuple):
@@ -58,7 +53,7 @@ class HalfSpaces(NamedTuple):
 def half_spaces(regions: Product, blocks: Blocks) -> HalfSpaces:
     """The supporting half-spaces that face the mean of the blocks."""
     normals = offsets_from_mean(blocks)
-    longest = jnp.stack([length(normal) for normal in normals]).max()
+    longest = jnp.stack([euclidean(normal) for normal in normals]).max()
     normals = tree.scale(tree.divide(1, longest), normals)
     exactly = jnp.full_like(longest, jnp.inf)
     answer = regions.search(normals, regions.init_memory(blocks), blocks, exactly)
@@ -84,7 +79,7 @@ def survey(regions: Product, guesses: Blocks) -> tuple[Blocks, Array]:
     # A region far from the origin counts as wide enough for rounding not to swamp it.
     floor = tree.epsilon(guesses) ** 0.25
     widths = jnp.stack(
-        [length(tree.sub(a, b)) + floor * length(a) for a, b in zip(near, far, strict=True)]
+        [euclidean(tree.sub(a, b)) + floor * euclidean(a) for a, b in zip(near, far, strict=True)]
     )
     size = jnp.where(widths > 0, widths, jnp.inf).min()
 

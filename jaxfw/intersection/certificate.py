@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import pytree
-from jaxfw.intersection.blocks import Blocks, distance, length
+from jaxfw.intersection.blocks import Blocks, distance
 from jaxfw.lmo.base import Answer, Oracle, Requirement
 from jaxfw.lmo.product import Product
 
@@ -61,11 +62,11 @@ class Intersection(Oracle):
 
         bound = tree.vdot(shares, tree.sub(blocks, vertices)) + answer.error
         for share, block in zip(shares, blocks, strict=True):
-            bound += length(share) * length(tree.sub(x, block))
+            bound += euclidean(share) * euclidean(tree.sub(x, block))
 
         # The loop takes the scale of its tolerance, and of rounding, from this vertex.
         def farther(a: Tree, b: Tree) -> Tree:
-            return tree.where(length(tree.sub(a, x)) >= length(tree.sub(b, x)), a, b)
+            return tree.where(euclidean(tree.sub(a, x)) >= euclidean(tree.sub(b, x)), a, b)
 
         vertex = functools.reduce(farther, vertices)
         return Answer(

@@ -5,11 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
 from jaxfw._kernels import tree
+from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import as_node, assign, pytree
+from jaxfw._pytree import assign, pytree
 from jaxfw._rounds import RoundMethod, Surrogate, absorb
+from jaxfw._schedule import as_schedule, value_at
 from jaxfw.intersection import blocks as geometry
 from jaxfw.intersection.blocks import Blocks
 from jaxfw.methods import Method
@@ -34,14 +35,7 @@ class Round(NamedTuple):
 
 @pytree
 class PenaltyMethod(RoundMethod):
-    """Each step solves a `Round` over the product of the regions, more exactly than the last.
-
-    Args:
-        penalty: A number, or a function of the round t = 0, 1, …. By default it starts at the
-            scale of the problem, and tightens when the blocks close in too slowly.
-        inner: The method for a round, from `fw.methods`; by default the fastest.
-        inner_steps: The step limit of a round.
-    """
+    """Each step solves a `Round` over the product of the regions, more exactly than the last."""
 
     penalty: Any = None
     inner: Method | None = None
@@ -50,10 +44,9 @@ class PenaltyMethod(RoundMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if callable(self.penalty):
-            assign(self, penalty=as_node(self.penalty))
-        elif self.penalty is not None:
-            assign(self, penalty=_checks.as_bounded(self.penalty, "penalty", 0, above=True))
+        if self.penalty is not None:
+            penalty = as_schedule(self.penalty, "penalty", 0, jnp.inf, above=True, below=True)
+            assign(self, penalty=penalty)
 
     def point(self, blocks: Blocks) -> Tree:
         """The x that the blocks stand for."""
@@ -119,9 +112,8 @@ class PenaltyMethod(RoundMethod):
     def _rho(self, problem: Problem, state: State, t: Any, adapted: Array) -> Array:
         if self.penalty is None:
             return adapted
-        t = jnp.asarray(t).astype(adapted.dtype)
-        penalty = self.penalty(t) if callable(self.penalty) else self.penalty
-        return self.as_rho(jnp.asarray(penalty).astype(t.dtype), len(problem.lmo.start))
+        penalty = value_at(self.penalty, jnp.asarray(t).astype(adapted.dtype))
+        return self.as_rho(penalty, len(problem.lmo.start))
 
     def _subproblem(self, problem: Problem, state: State, terms: Round) -> Problem:
         f, y, disjoint = problem.objective, terms.multipliers, terms.disjoint
@@ -147,8 +139,8 @@ def _natural_rho(problem: Problem, state: State) -> Array:
     """A penalty that matches the slope of f over the regions, or its curvature across them."""
     probe = tree.scale(_PROBE, tree.sub(problem.vertex(state), state.x))
     _, grad = problem.objective.evaluate(tree.add(state.x, probe))
-    curvature = tree.divide(geometry.length(tree.sub(grad, state.grad)), geometry.length(probe))
-    slope = geometry.length(state.grad) / problem.lmo.size
+    curvature = tree.divide(euclidean(tree.sub(grad, state.grad)), euclidean(probe))
+    slope = euclidean(state.grad) / problem.lmo.size
     rho = jnp.maximum(slope, jnp.where(jnp.isfinite(curvature), curvature, 0))
     return jnp.where(rho > 0, rho, 1 / problem.lmo.size)
 
@@ -159,6 +151,12 @@ class AugmentedLagrangian(PenaltyMethod):
 
     The multipliers y take over from the penalty ρ, which can stay moderate. x is the first block,
     and f is evaluated nowhere else. This is the default method of `minimize`.
+
+    Args:
+        penalty: ρ: a number, or a function of the round t = 0, 1, …. By default it starts at the
+            scale of the problem, and tightens when the blocks close in too slowly.
+        inner: The method for a round, from `fw.methods`; by default the fastest.
+        inner_steps: The step limit of a round.
 
     >>> lmos = [fw.lmo.Box(0.0, 1.0), fw.lmo.Box(0.5, 2.0)]
     >>> method = fw.intersection.AugmentedLagrangian(penalty=10.0)
@@ -178,7 +176,7 @@ class AlternatingLinear(PenaltyMethod):
     """ALM: minimise λΣf(xᵢ) + ½Σ_{i<j}‖xᵢ − xⱼ‖².
 
     `penalty` is λ, which must fall to 0 for the blocks to meet (λ = 0 is `find_point`). x is the
-    first block.
+    first block. The options are those of `AugmentedLagrangian`.
 
     >>> lmos = [fw.lmo.Box(0.0, 1.0), fw.lmo.Box(0.5, 2.0)]
     >>> method = fw.intersection.AlternatingLinear(penalty=0.5)
@@ -198,7 +196,8 @@ class AlternatingLinear(PenaltyMethod):
 class SplitConditionalGradient(PenaltyMethod):
     """Minimise f(x̄) + (λ/2m)Σ‖xᵢ − x̄‖² over m regions (Woodstock and Pokutta).
 
-    `penalty` is λ, which must grow without bound for the blocks to meet. x is their mean.
+    `penalty` is λ, which must grow without bound for the blocks to meet. x is their mean. The
+    options are those of `AugmentedLagrangian`.
 
     >>> lmos = [fw.lmo.Box(0.0, 1.0), fw.lmo.Box(0.5, 2.0)]
     >>> method = fw.intersection.SplitConditionalGradient(penalty=lambda t: 4.0**t)

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import pytree
 from jaxfw._rounds import RoundMethod, absorb
@@ -55,7 +56,7 @@ class AlternatingProjections(RoundMethod):
                 self._projection(region, target, tolerance), blocks[i], atoms[i]
             )
             blocks[i], atoms[i], state = inner.x, inner.active_set, absorb(state, inner)
-        moved = geometry.length(tree.sub(tuple(blocks), state.x)) > 0
+        moved = euclidean(tree.sub(tuple(blocks), state.x)) > 0
         state, _ = problem.jump(state, tuple(blocks))
         return problem.consult(state.replace(method_state=atoms, step_size=moved.astype(t.dtype)))
 

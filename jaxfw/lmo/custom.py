@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxfw import _checks
 from jaxfw._host import HostFunction
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
@@ -29,7 +30,7 @@ class Custom(Oracle):
 
     def __post_init__(self) -> None:
         _require_function(self.fn, "Custom")
-        assign(self, fn=as_node(self.fn), args=tuple(self.args))
+        assign(self, fn=as_node(self.fn), args=_checks.as_args(self.args))
 
     def argmin(self, direction: Tree) -> Tree:
         try:
@@ -58,7 +59,9 @@ class Host(Oracle):
 
     def __post_init__(self) -> None:
         _require_function(self.fn, "Host")
-        assign(self, fn=HostFunction(self.fn), args=tuple(self.args))
+        # `dataclasses.replace` passes the function back already wrapped.
+        fn = self.fn if isinstance(self.fn, HostFunction) else HostFunction(self.fn)
+        assign(self, fn=fn, args=_checks.as_args(self.args))
 
     def argmin(self, direction: Tree) -> Tree:
         direction = tree.as_inexact(direction)

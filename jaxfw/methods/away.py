@@ -12,8 +12,8 @@ from jaxfw.methods.skeleton import ActiveSetMethod
 class Away(ActiveSetMethod):
     """Step towards the oracle's vertex v or away from the worst active vertex a.
 
-    The away step is taken if ⟨∇f, a − x⟩ exceeds the gap ⟨∇f, x − v⟩ (Wolfe, 1970). `kappa`
-    applies to the lazy form only.
+    The away step is taken if ⟨∇f, a − x⟩ exceeds the gap ⟨∇f, x − v⟩ (Wolfe, 1970). The options
+    are those of `BlendedPairwise`, but `kappa` applies to the lazy form only.
 
     >>> start = fw.ActiveSet.from_vertices([0.1, 0.9], jnp.eye(2))
     >>> solver = fw.Solver(lambda x: x[0], fw.lmo.Simplex(), method=fw.methods.Away())

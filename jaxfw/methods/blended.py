@@ -21,7 +21,7 @@ class Blended(ActiveSetMethod):
     """Gradient descent on the weights while their scores differ by more than Φ.
 
     All weights move at once, along cᵢ − mean(c) with cᵢ = ⟨∇f, vᵢ⟩. It is lazy by nature
-    (Braun, Pokutta, Tu and Wright, 2019).
+    (Braun, Pokutta, Tu and Wright, 2019). The options are those of `BlendedPairwise`.
 
     >>> method = fw.methods.Blended()
     >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), jnp.zeros(4), method=method).x.round(6)

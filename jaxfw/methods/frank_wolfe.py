@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxfw import _checks
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import as_node, assign, pytree
+from jaxfw._pytree import assign, pytree
+from jaxfw._schedule import as_schedule, value_at
 from jaxfw.methods.skeleton import ActiveSetMethod
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
@@ -22,6 +22,7 @@ class FrankWolfe(ActiveSetMethod):
 
     It keeps an active set only for `lazy`, `capacity`, `pivoting` or `correction`. With `momentum`
     ρ, a number in [0, 1) or a function of the step count, the oracle sees m ← ρm + (1 − ρ)∇f.
+    The other options are those of `BlendedPairwise`.
 
     >>> method = fw.methods.FrankWolfe(step_size=fw.steps.OpenLoop())
     >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0], method=method, max_steps=2).x
@@ -39,10 +40,7 @@ class FrankWolfe(ActiveSetMethod):
                 "FrankWolfe with momentum keeps no atoms: leave out lazy, capacity, pivoting and "
                 "correction."
             )
-        if callable(self.momentum):
-            assign(self, momentum=as_node(self.momentum))
-        else:
-            assign(self, momentum=_checks.as_bounded(self.momentum, "momentum", 0, 1 - 1e-9))
+        assign(self, momentum=as_schedule(self.momentum, "momentum", 0, 1, below=True))
 
     @property
     def _keeps_atoms(self) -> bool:
@@ -79,8 +77,7 @@ class FrankWolfe(ActiveSetMethod):
     def _follow_average(
         self, problem: Problem, state: State, average: Tree
     ) -> tuple[State, Tree, Tree]:
-        t = state.steps.astype(state.value.dtype)
-        rho = self.momentum(t) if callable(self.momentum) else self.momentum
+        rho = value_at(self.momentum, state.steps.astype(state.value.dtype))
         average = tree.add_scaled(state.grad, rho, tree.sub(average, state.grad))
         seen = problem.consult(state.replace(grad=average), enough=jnp.inf)
         vertex = problem.vertex(seen)

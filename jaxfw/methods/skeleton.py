@@ -44,19 +44,7 @@ class ActiveSetMethod(Lazifiable):
     """Take a local step inside the active set if it promises Φ/κ, else a step to a new vertex.
 
     A subclass says what its local step is. The vertices that a lazy method has stored are those in
-    the slots of its active set, dropped ones included.
-
-    Args:
-        step_size: A rule from `fw.steps`, a schedule or a number; by default a line search.
-        lazy: Avoid oracle calls. Under `vmap`, a call that one member needs is made for all.
-        kappa: κ ≥ 1. Larger values favour local steps, and so sparser decompositions.
-        capacity: The number of slots for atoms; by default from the dimension and a memory budget.
-        pivoting: Keep the atoms affinely independent, so that there are at most dim + 1.
-        correction: For a `fw.Quadratic`, now and then aim at the minimum over the affine hull of
-            the atoms. "lp" goes there if the weights stay nonnegative; "wolfe" goes as far as it
-            can, drops atoms and aims again.
-        caching: Let a lazy method with exact steps on a `fw.Quadratic` keep the products
-            ⟨vᵢ, Avⱼ⟩, so that a step among known atoms costs O(capacity), whatever the dimension.
+    the slots of its active set, dropped ones included. `BlendedPairwise` explains the options.
     """
 
     step_size: Any = None
@@ -112,7 +100,11 @@ class ActiveSetMethod(Lazifiable):
         return _pivot(problem, state) if self.pivoting else state
 
     def refresh(self, problem: Problem, state: State) -> State:
-        return resynchronised(problem, state)
+        """Recompute x from its weights, so that neither drifts."""
+        active = _active(state)
+        active = replace(active, weights=active.weights / active.weights.sum())
+        state, _ = problem.jump(state, active.combine(problem.lmo, active.weights))
+        return state.replace(active_set=active)
 
     def _move(self, problem: Problem, state: State) -> State:
         lmo, before, memory = problem.lmo, _active(state), state.method_state
@@ -163,14 +155,6 @@ class ActiveSetMethod(Lazifiable):
             problem, state, memory.cache, plan if self._caches(problem) else None, self.correction
         )
         return state.replace(method_state=memory._replace(cache=cache))
-
-
-def resynchronised(problem: Problem, state: State) -> State:
-    """Recompute x from its weights, so that neither drifts."""
-    active = _active(state)
-    active = replace(active, weights=active.weights / active.weights.sum())
-    state, _ = problem.jump(state, active.combine(problem.lmo, active.weights))
-    return state.replace(active_set=active)
 
 
 def _active(state: State) -> ActiveSet:

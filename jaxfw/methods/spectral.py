@@ -190,8 +190,10 @@ def _trial(problem: Problem, state: State, ladder: Ladder) -> Trial:
     there, factors, values, distance = ladder.at(memory.rung, project)
     value, grad = problem.objective.evaluate(there)
     move, turn = widen(there - state.x), widen(grad - state.grad)
-    moved, curved, steepness = matrices.vdots((move, move), (turn, move), (widen(grad),) * 2)
-    rank, size = matrices.vdots((jnp.sign(values),) * 2, (values, values))
+    moved, curved, steepness = tree.vdots(
+        (move, move), (turn, move), (widen(grad),) * 2, rough=True
+    )
+    rank, size = tree.vdots((jnp.sign(values),) * 2, (values, values), rough=True)
     moved = moved if dense else distance
     return Trial(
         there, value, grad, factors, rank.astype(jnp.int32), size, moved, curved, steepness

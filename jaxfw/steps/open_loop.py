@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxfw import _checks
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import as_node, assign, pytree
+from jaxfw._pytree import assign, pytree
+from jaxfw._schedule import as_schedule, value_at
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import Line, Step
 
@@ -23,14 +23,12 @@ class OpenLoop(StepRule):
     ell: Any = 2.0
 
     def __post_init__(self) -> None:
-        if callable(self.ell):
-            assign(self, ell=as_node(self.ell))
-        else:
-            assign(self, ell=_checks.as_bounded(self.ell, "OpenLoop's ell", 0, above=True))
+        ell = as_schedule(self.ell, "OpenLoop's ell", 0, jnp.inf, above=True, below=True)
+        assign(self, ell=ell)
 
     def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:
         t = line.count.astype(step.size.dtype)
-        ell = jnp.asarray(self.ell(t) if callable(self.ell) else self.ell).astype(t.dtype)
+        ell = value_at(self.ell, t)
         return step.at_most(ell / (t + ell)), state
 
 

@@ -50,11 +50,11 @@ class Secant(StepRule):
         return jnp.array(jnp.inf, dtype)
 
     def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:
-        best = secant_search(line, step, state, self.rtol)
+        best = _search(line, step, state, self.rtol)
         return best, jnp.where(best.size > 0, best.size, jnp.inf)
 
 
-def secant_search(line: Line, longest: Step, first_size: Any, rtol: Any) -> Step:
+def _search(line: Line, longest: Step, first_size: Any, rtol: Any) -> Step:
     """The evaluated step, at most `longest`, at which the slope has fallen by the factor rtol."""
     limit = line.downhill(longest).size
     rtol = jnp.asarray(rtol).astype(limit.dtype)

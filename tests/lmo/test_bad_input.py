@@ -106,6 +106,8 @@ BAD_REGIONS = [
     (lambda: lmo.Product([lmo.Simplex]), r"Create the oracle: Simplex\("),
     (lambda: lmo.Custom(3), "needs a function"),
     (lambda: lmo.Host(None), "needs a function"),
+    (lambda: lmo.Custom(jnp.multiply, np.ones(2)), r"args=\(data,\)"),
+    (lambda: lmo.Host(np.multiply, 2.0), r"args=\(data,\)"),
 ]
 
 BAD_VARIABLES = [

@@ -1,5 +1,7 @@
 """Small inputs whose answers expose the usual faults of an oracle."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +36,11 @@ def test_vertex(oracle, direction, vertex):
     found = jax.jit(oracle.argmin)(np.array(direction))
     assert found.shape == np.shape(vertex)
     np.testing.assert_allclose(found, vertex, atol=1e-12)
+
+
+def test_a_copy_of_a_host_oracle_takes_new_args():
+    cube = dataclasses.replace(lmo.Host(lambda g, side: side * (g < 0), (1.0,)), args=(2.0,))
+    np.testing.assert_array_equal(cube.argmin([1.0, -1.0]), [0, 2])
 
 
 def test_the_inner_product_conjugates():

@@ -205,3 +205,10 @@ def test_momentum_starts_at_the_first_gradient_and_weights_the_past_by_rho():
         x = (x + np.eye(3)[np.argmin(average)]) / 2
         state = solver.step(state)
         np.testing.assert_allclose(state.x, x, atol=1e-15)
+
+
+def test_an_open_end_of_a_range_is_refused_and_shown_as_open():
+    with pytest.raises(ValueError, match=r"momentum must lie in \[0, 1\), got 1"):
+        methods.FrankWolfe(momentum=1)
+    with pytest.raises(ValueError, match=r"ell must lie in \(0, inf\), got inf"):
+        steps.OpenLoop(np.inf)

@@ -7,6 +7,7 @@ from jax import Array
 from jaxfw import _checks
 from jaxfw._kernels import assignment, doubly_stochastic, select, tree
 from jaxfw._kernels.assignment import Assignment
+from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
 from jaxfw._pytree import pytree
 from jaxfw.lmo.base import Answer, CompactOracle, face_slack, feasibility_slack
@@ -40,7 +41,7 @@ class Birkhoff(CompactOracle):
     # Atoms
 
     def argmin_atom(self, direction: Array) -> Array:
-        return assignment.solve(_widen(direction), self.init_memory(direction)).columns
+        return assignment.solve(widen(direction), self.init_memory(direction)).columns
 
     def expand(self, atom: Array, like: Array) -> Array:
         columns = jax.lax.broadcasted_iota(jnp.int32, like.shape, 1)
@@ -61,10 +62,10 @@ class Birkhoff(CompactOracle):
     # Warm starts
 
     def init_memory(self, like: Array) -> Assignment:
-        return assignment.cold_start(len(like), _widen(like).dtype)
+        return assignment.cold_start(len(like), widen(like).dtype)
 
     def search(self, direction: Array, memory: Assignment, x: Array, enough: Array) -> Answer:
-        costs = _widen(direction)
+        costs = widen(direction)
         # At an optimum the costs are uᵢ + vⱼ wherever x is positive, so x gives the prices away.
         warm = jax.lax.stop_gradient(costs - memory.prices[None])
         fitted = memory.prices + doubly_stochastic.fit_shifts(x > 0, warm)[1]
@@ -79,7 +80,7 @@ class Birkhoff(CompactOracle):
 
     def argmin_in_face(self, direction: Array, x: Array) -> Array:
         direction, x = tree.as_inexact((direction, x))
-        costs = jnp.where(x > 0, _widen(direction), 0)
+        costs = jnp.where(x > 0, widen(direction), 0)
         # One entry outside the face then costs more than any permutation inside it.
         costs = jnp.where(x > 0, tree.divide(costs, jnp.abs(costs).max()), 4 * len(x))
         return self.expand(self.argmin_atom(costs), x)
@@ -94,15 +95,10 @@ class Birkhoff(CompactOracle):
     def project(self, y: Array) -> Array:
         y = tree.as_inexact(y)
         self.validate(y)
-        return doubly_stochastic.project(_widen(y)).astype(y.dtype)
+        return doubly_stochastic.project(widen(y)).astype(y.dtype)
 
     def tangent(self, x: Array, direction: Array) -> Array:
-        return doubly_stochastic.along_face(x > 0, _widen(direction)).astype(x.dtype)
-
-
-def _widen(matrix: Array) -> Array:
-    """Half precision is too coarse for prices."""
-    return matrix.astype(jnp.float32) if matrix.dtype.itemsize < 4 else jnp.asarray(matrix)
+        return doubly_stochastic.along_face(x > 0, widen(direction)).astype(x.dtype)
 
 
 def _rows(atoms: Array) -> Array:
