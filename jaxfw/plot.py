@@ -135,6 +135,11 @@ def _recorded(run: Solution) -> History:
 def _vertices(lmo: Any, like: Tree) -> np.ndarray:
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, tree.size(like)))
     found = jax.lax.map(lambda g: tree.ravel(lmo.argmin(tree.unravel(g, like))), directions)
+    if not np.isfinite(found).all():
+        raise ValueError(
+            "path needs the region's vertices, which are unknown for an intersection or an oracle "
+            "that fails. Use fw.plot.convergence."
+        )
     return np.unique(np.asarray(found, float), axis=0)
 
 

@@ -21,14 +21,14 @@ class Problem:
     """An objective, a region and a stopping test, with the operations that methods are made of.
 
     Each operation maps a state to a state, keeps its counters and turns failures into a status.
+    `Method` shows them at work.
 
-    >>> class Halfway(fw.methods.Method):
-    ...     def step(self, problem, state):
-    ...         line = problem.line(state, state.x - problem.vertex(state), longest=1.0)
-    ...         step = line.evaluate(line.start.resized(0.5))
-    ...         return problem.consult(problem.move(state, line, step, fw.StepKind.FRANK_WOLFE))
-    >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0], method=Halfway()).x
-    Array([0.5, 0.5], dtype=float64)
+    >>> class Peek(fw.methods.Method):
+    ...     def validate(self, problem, x):
+    ...         print(type(problem.lmo).__name__, problem.objective.is_quadratic)
+    >>> solver = fw.Solver(fw.Quadratic(2.0), fw.lmo.Simplex(), method=Peek())
+    >>> _ = jax.eval_shape(solver.init, jnp.zeros(2))
+    Simplex True
     """
 
     objective: Objective

@@ -80,6 +80,8 @@ def test_mistakes_name_their_remedy():
         fw.plot.convergence(run, "seconds")
     with pytest.raises(TypeError, match="Solution"):
         fw.plot.convergence(run.history)
+    with pytest.raises(ValueError, match="needs the region's vertices"):
+        fw.plot.path(solve(fw.lmo.Custom(lambda g: g * np.nan), [0, 1]))
     with pytest.raises(ValueError, match="three dimensions"):
         fw.plot.path(solve(fw.lmo.L1Ball(), [0, 0, 1]))
     with pytest.raises(ValueError, match="two or three real entries"):

@@ -23,7 +23,14 @@ _TILE = 4096
 
 @dataclasses.dataclass(frozen=True)
 class Coreset:
-    """The measure with mass `weights[i]` at `points[indices[i]]`, heaviest first."""
+    """The measure with mass `weights[i]` at `points[indices[i]]`, heaviest first.
+
+    Both are vectors of at most `size` entries.
+
+    >>> coreset = herd([0.0, 0.0, 0.0, 5.0], lambda a, b: jnp.exp(-((a - b) ** 2)), size=2)
+    >>> float(coreset.weights.sum().round(6)), coreset.mmd < 1e-3
+    (1.0, True)
+    """
 
     indices: np.ndarray
     weights: np.ndarray
@@ -76,6 +83,8 @@ def herd(
         method, steps = _Reweighting(min(size, len(points))), 4 * size
     else:
         method, steps = fw.methods.FrankWolfe(step_size=step_size), size
+    # The start is one point already, and the callback looks only after a step.
+    options["max_steps"] = options.get("max_steps", steps) if size > 1 else 0
     solution = fw.minimize(
         _discrepancy,
         _Diracs(points, kernel),
@@ -84,7 +93,7 @@ def herd(
         grad=_witness,
         method=method,
         callback=Partial(_has_room, min(size, len(points) + 1)),
-        **{"max_steps": steps if size > 1 else 0, **options},
+        **options,
     )
     if solution.status == fw.Status.NON_FINITE or not np.isfinite(solution.gap):
         raise ValueError("The kernel or the target gave NaN or infinity on these points.")

@@ -56,7 +56,12 @@ class Polynomial:
 
 @dataclasses.dataclass(frozen=True)
 class Ideal:
-    """What `fit` found."""
+    """What `fit` found: polynomials in `dimension` variables that nearly vanish on the points.
+
+    >>> parabola = fit([[t, t**2] for t in np.linspace(-1, 1, 9)], psi=1e-6, max_degree=2)
+    >>> parabola.generators, parabola.transform([[2.0, 4.0], [2.0, 0.0]]).round(6).tolist()
+    ((x0^2 - x1,), [[0.0], [4.0]])
+    """
 
     generators: tuple[Polynomial, ...]
     terms: tuple[Term, ...]

@@ -17,7 +17,13 @@ from jaxfw.status import Status
 
 
 class Answer(NamedTuple):
-    """What `Oracle.search` found."""
+    """What `Oracle.search` found.
+
+    >>> costs, x = jnp.array([1.0, -1.0]), jnp.zeros(2)
+    >>> answer = fw.lmo.Box(0.0, 1.0).search(costs, None, x, jnp.inf)
+    >>> answer.atom.tolist(), answer.exact, answer.error
+    ([False, True], True, 0.0)
+    """
 
     atom: Tree
     memory: Tree = None
@@ -127,6 +133,14 @@ class CompactOracle(Oracle):
 
     An atom must stand for a point of the region whatever the oracle's numbers are (an index, not
     a coordinate), so that a warm start stays feasible when a radius or a bound changes.
+
+    >>> class Corners(fw.lmo.CompactOracle):
+    ...     def argmin_atom(self, direction):
+    ...         return direction.argmin()
+    ...     def expand(self, atom, like):
+    ...         return jax.nn.one_hot(atom, len(like), dtype=like.dtype)
+    >>> Corners().argmin([3.0, 1.0, 2.0])
+    Array([0., 1., 0.], dtype=float64)
     """
 
     def argmin(self, direction: Tree) -> Tree:

@@ -15,10 +15,18 @@ from jaxfw.steps.base import as_rule
 
 
 class Method:
-    """A pure map from one state to the next. `Problem` has an example.
+    """A pure map from one state to the next. It is made of the operations of `Problem`.
 
     The loop counts the steps, tests for convergence and certifies the result. A method keeps
     `value` and `grad` true to `x`, and consults the oracle often enough for `gap` to fall.
+
+    >>> class Halfway(fw.methods.Method):
+    ...     def step(self, problem, state):
+    ...         line = problem.line(state, state.x - problem.vertex(state), longest=1.0)
+    ...         step = line.evaluate(line.start.resized(0.5))
+    ...         return problem.consult(problem.move(state, line, step, fw.StepKind.FRANK_WOLFE))
+    >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0], method=Halfway()).x
+    Array([0.5, 0.5], dtype=float64)
     """
 
     def validate(self, problem: Problem, x: Tree) -> None:

@@ -58,6 +58,11 @@ def test_classic_herding_matches_its_recursion():
     np.testing.assert_allclose(weights, np.bincount(chosen, minlength=len(POINTS)) / 15)
 
 
+def test_more_steps_do_not_add_a_second_point():
+    coreset = herding.herd(POINTS, gaussian, size=1, step_size=0.5, max_steps=9)
+    assert coreset.indices.tolist() == [gram(POINTS, POINTS).mean(1).argmax()]
+
+
 def test_open_loop_rate_with_the_periodic_kernel():
     coreset = herding.herd(
         np.arange(4096) / 4096,

@@ -27,7 +27,13 @@ _MAX_ROUNDS = 100
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Threshold:
-    """Bounds on the largest v for which v·p is local, each with its evidence."""
+    """Bounds on the largest v for which v·p is local, each with its evidence.
+
+    >>> p = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    >>> result = threshold(p)
+    >>> round(result.local_bound / float(np.vdot(result.inequality, p)), 4)
+    0.7071
+    """
 
     lower: float
     upper: float
