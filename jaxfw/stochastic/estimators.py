@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import as_node, assign, pytree
+from jaxfw._pytree import assign, pytree
+from jaxfw._schedule import as_schedule, value_at
 from jaxfw.state import State
 from jaxfw.steps.base import as_rule
 
@@ -40,10 +40,10 @@ class Estimator:
 
     def __post_init__(self) -> None:
         assign(self, step_size=as_rule(_default_step if self.step_size is None else self.step_size))
-        assign(self, batches=_as_schedule(self.batches, "batches", 1, float("inf")))
+        assign(self, batches=as_schedule(self.batches, "batches", 1, float("inf")))
 
     def batch_count(self, t: Array) -> Array:
-        return jnp.ceil(jnp.clip(_at(self.batches, t), 1, 2**24)).astype(jnp.int32)
+        return jnp.ceil(jnp.clip(value_at(self.batches, t), 1, 2**24)).astype(jnp.int32)
 
     def estimate(self, gradient: Callable[[Tree], Tree], here: State, anchor: State) -> Tree:
         """The direction for the oracle at `here.x`.
@@ -83,10 +83,10 @@ class Momentum(Estimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         momentum = _default_momentum if self.momentum is None else self.momentum
-        assign(self, momentum=_as_schedule(momentum, "momentum", 0, 1 - 1e-9))
+        assign(self, momentum=as_schedule(momentum, "momentum", 0, 1, below=True))
 
     def estimate(self, gradient: Callable[[Tree], Tree], here: State, anchor: State) -> Tree:
-        rho = _at(self.momentum, here.steps.astype(here.value.dtype))
+        rho = value_at(self.momentum, here.steps.astype(here.value.dtype))
         fresh = gradient(here.x)
         return tree.add_scaled(fresh, rho, tree.sub(here.grad, fresh))
 
@@ -110,11 +110,3 @@ class VarianceReduced(Estimator):
 
     def estimate(self, gradient: Callable[[Tree], Tree], here: State, anchor: State) -> Tree:
         return tree.add(anchor.grad, tree.sub(gradient(here.x), gradient(anchor.x)))
-
-
-def _as_schedule(value: Any, name: str, low: float, high: float) -> Any:
-    return as_node(value) if callable(value) else _checks.as_bounded(value, name, low, high)
-
-
-def _at(schedule: Any, t: Array) -> Array:
-    return jnp.asarray(schedule(t) if callable(schedule) else schedule).astype(t.dtype)

@@ -39,9 +39,6 @@ class StochasticSolution(Solution):
     def method(self) -> str:
         return type(self.context.unpack()[1].estimator).__name__
 
-    def __repr__(self) -> str:
-        return super().__repr__()  # or the dataclass would list every array
-
     def _advice(self) -> str:
         if self.status != Status.MAX_STEPS:
             return super()._advice()
@@ -101,9 +98,7 @@ def minimize(
             "method must be VarianceReduced(), Momentum() or Minibatch() from fw.stochastic, "
             f"got {method!r}."
         )
-    if not isinstance(args, tuple | list):
-        raise TypeError("args must be a tuple. For one argument, write args=(value,).")
-    key, samples = _as_key(key), _rows(data, "data")
+    args, key, samples = _checks.as_args(args), _as_key(key), _rows(data, "data")
     if sampler is None:
         size = min(_BATCH_SIZE, max(samples // 8, 1)) if batch_size is None else batch_size
         size = _checks.as_size(size, "batch_size")
