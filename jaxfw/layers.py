@@ -17,7 +17,7 @@ from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._pytree import as_node, assign, pytree, static
-from jaxfw.implicit import has_failed
+from jaxfw.implicit.rule import has_failed
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import BlendedPairwise
 from jaxfw.objective import Quadratic

@@ -13,7 +13,7 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.active_set import ActiveSet
 from jaxfw.history import DEFAULT_LENGTH
-from jaxfw.implicit import differentiable
+from jaxfw.implicit.rule import differentiable
 from jaxfw.lmo.base import as_oracle
 from jaxfw.loop import Loop
 from jaxfw.methods import Method

@@ -3,7 +3,3 @@
 `rule` has the mathematics, and `system` its linear algebra. They see the problem as a `model` of
 closures on real vectors, and each block of the region through one of the `charts`.
 """
-
-from jaxfw.implicit.rule import differentiable, has_failed
-
-__all__ = ["differentiable", "has_failed"]
