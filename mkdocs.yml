@@ -3,26 +3,37 @@ site_description: Frank-Wolfe methods for JAX
 theme: readthedocs
 
 nav:
-  - index.md
-  - methods.md
-  - oracles.md
-  - step-sizes.md
-  - transformations.md
-  - optax.md
-  - problem-forms.md
-  - low-rank.md
-  - integer.md
-  - design.md
-  - traffic.md
-  - applications.md
-  - scaling.md
-  - long-runs.md
-  - extending.md
-  - sharp-edges.md
-  - frankwolfe-jl.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - Start here:
+      - index.md
+      - oracles.md
+      - sharp-edges.md
+  - Solving:
+      - transformations.md
+      - long-runs.md
+      - methods.md
+      - step-sizes.md
+      - extending.md
+      - scaling.md
+  - Kinds of problem:
+      - polytopes.md
+      - low-rank.md
+      - symmetry.md
+      - problem-forms.md
+      - integer.md
+      - optax.md
+  - Applications:
+      - applications.md
+      - design.md
+      - traffic.md
+      - bell.md
+      - herding.md
+      - vanishing.md
+      - explain.md
+  - Reference:
+      - frankwolfe-jl.md
+      - benchmarks.md
+      - architecture.md
+      - api.md
 
 validation:
   omitted_files: warn
