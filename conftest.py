@@ -20,6 +20,15 @@ if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
     os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
 
 
+# Each example in these modules compiles a large solve, of a kind that the quick tests run too.
+SLOW_EXAMPLES = ("applications/", "dc", "integer/", "intersection/", "layers", "stochastic/")
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(tuple(f"jaxfw/{name}" for name in SLOW_EXAMPLES)):
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, fw=fw)

@@ -71,9 +71,10 @@ print(solution.method, *solution.x, *weights @ vertices)
 """
 
 
+@slow
 @pytest.mark.parametrize(
     "method",
-    [None, pytest.param(fw.methods.BlendedPairwise(), marks=slow)],
+    [None, fw.methods.BlendedPairwise()],
     ids=["default", "classic"],
 )
 def test_a_saved_solve_gives_a_solution_in_another_process(method, tmp_path):

@@ -11,7 +11,10 @@ METHODS = [None, pytest.param(fw.methods.BlendedPairwise(lazy=True), marks=pytes
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("name", "optimum"), [("DUAL1", 0.035012966), ("DUAL2", 0.033733676)])
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [("DUAL1", 0.035012966), pytest.param("DUAL2", 0.033733676, marks=pytest.mark.slow)],
+)
 def test_maros_meszaros(data_dir, name, optimum, method):
     P, q = public.maros_meszaros(data_dir, name)
     options = {"method": method, "tol": 1e-9, "max_steps": 10**6}
@@ -32,6 +35,7 @@ def test_video_colocalisation(data_dir, method):
     np.testing.assert_allclose(x.sum(1), 1, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "least_variance"), [(1, 0.0006422572), (2, 0.0001368553)])
 def test_a_portfolio_frontier_in_one_call(data_dir, number, least_variance):
     mean, covariance = public.portfolio(data_dir, number)

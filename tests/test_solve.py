@@ -207,6 +207,7 @@ class TestObjectives:
             solutions.check()
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_for_the_cache_agrees_with_single_solves():
     rng = np.random.default_rng(0)
     A, targets = rng.normal(size=(71, 2000, 3)), rng.dirichlet(np.ones(3), 71)

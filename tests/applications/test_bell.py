@@ -93,6 +93,7 @@ def test_tight_bracket_and_local_correlations():
     assert result.lower == pytest.approx(2 * 0.7783914, abs=1.2e-6)
 
 
+@pytest.mark.slow
 def test_marginals_against_linear_programming():
     rng = np.random.default_rng(2)
     for _ in range(3):
@@ -125,6 +126,7 @@ def test_published_distance_of_five_parties_in_the_symmetric_subspace():
     assert solution.check().value == pytest.approx(9.274214e-3, abs=2e-9)
 
 
+@pytest.mark.slow
 def test_a_heuristic_oracle_proves_nothing():
     p = icosahedral()
     solution = fw.minimize(

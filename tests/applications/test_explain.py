@@ -22,6 +22,7 @@ def linear(x):
     return jnp.asarray(WEIGHTS, x.dtype) @ x
 
 
+@pytest.mark.slow
 def test_planted_features_are_found_under_vmap():
     images = 1 + 0.2 * jax.random.normal(KEY, (3, 5, 6))
     masks = jax.vmap(lambda image: explain.relevance(planted, image, k=4, key=KEY))(images)

@@ -58,6 +58,7 @@ def test_classic_herding_matches_its_recursion():
     np.testing.assert_allclose(weights, np.bincount(chosen, minlength=len(POINTS)) / 15)
 
 
+@pytest.mark.slow
 def test_more_steps_do_not_add_a_second_point():
     coreset = herding.herd(POINTS, gaussian, size=1, step_size=0.5, max_steps=9)
     assert coreset.indices.tolist() == [gram(POINTS, POINTS).mean(1).argmax()]
@@ -78,6 +79,7 @@ def test_open_loop_rate_with_the_periodic_kernel():
     np.testing.assert_allclose(np.asarray(coreset.solution.history.value)[t], 1 / (24 * t**2))
 
 
+@pytest.mark.slow
 def test_many_points_towards_a_mean_embedding():
     """The kernel matrix would take 80 GB."""
     points = np.random.default_rng(1).uniform(-4, 4, size=(100_000, 2))

@@ -17,7 +17,28 @@ def single_precision(like):
     return jax.tree.map(lambda x: x.astype("complex64" if np.iscomplexobj(x) else "float32"), like)
 
 
-@every_oracle
+# Second forms of an oracle whose first form stays among the quick tests.
+VARIANTS = {
+    "Box-tree",
+    "ConvexHull-tree",
+    "GroupBall-complex",
+    "KSparse-complex",
+    "LpBall-complex",
+    "NuclearBall-large-complex",
+    "Polytope-sparse",
+    "SampledNuclearBall-large-complex",
+    "Simplex-tree",
+    "UnitSimplex-axis",
+}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=[pytest.mark.slow] * (name in VARIANTS))
+        for name, case in ORACLES.items()
+    ],
+)
 def test_contract(case):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         check_oracle(case.oracle, case.like, minimum=case.minimum)

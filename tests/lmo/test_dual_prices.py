@@ -21,14 +21,19 @@ PROGRAMS = {
     "Box": (lmo.Box(-1, 2), {"bounds": (-1, 2)}),
     "Polytope": (lmo.Polytope(**LINEAR), LINEAR),
 }
+QUICK = {"UnitSimplex", "UnitSimplex-slack", "Polytope"}
 
 
 def distance(x):
     return jnp.sum((x - TARGET) ** 2) / 2
 
 
-@pytest.mark.parametrize(("oracle", "program"), PROGRAMS.values(), ids=PROGRAMS)
-def test_prices_at_the_solution(oracle, program):
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in PROGRAMS],
+)
+def test_prices_at_the_solution(name):
+    oracle, program = PROGRAMS[name]
     solution = fw.minimize(distance, oracle, np.zeros(7), tol=1e-10).check()
     judge = linprog(np.asarray(solution.x) - TARGET, **program)
     rows = {"b_ub": judge.ineqlin.marginals, "b_eq": judge.eqlin.marginals}
@@ -38,8 +43,8 @@ def test_prices_at_the_solution(oracle, program):
 
     prices = solution.dual_prices()
     assert prices.keys() <= expected.keys()
-    for name, marginals in expected.items():
-        np.testing.assert_allclose(prices.get(name, 0), marginals, atol=1e-6, err_msg=name)
+    for side, marginals in expected.items():
+        np.testing.assert_allclose(prices.get(side, 0), marginals, atol=1e-6, err_msg=side)
 
 
 def test_each_simplex_along_an_axis_has_its_own_price():

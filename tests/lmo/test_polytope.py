@@ -177,6 +177,7 @@ def test_endless_branching_is_cut_short(monkeypatch):
     assert "node limit" in lmo.explain_failure()
 
 
+@pytest.mark.slow
 def test_one_empty_polytope_leaves_its_batch_alone():
     def solve(total):
         lmo = Polytope(A_eq=np.ones((1, 3)), b_eq=total)

@@ -10,15 +10,12 @@ from jaxfw import lmo
 from tests.lmo.catalogue import ORACLES
 from tests.lmo.judges import flat
 
-ONE_OF_EACH_FAMILY = {
+QUICK = ["SpanningTree", "Polytope-mixed"]
+OTHERS = [
     "GroupBall-complex",
     "NuclearBall",
-    "SpanningTree",
     "PerfectMatching",
-    "Polytope-mixed",
     "Simplex-axis",
-}
-OTHERS = [
     "LpBall-1.5",
     "Diamond",
     "OrderedWeightBall",
@@ -28,7 +25,7 @@ OTHERS = [
     "ShortestPath",
     "Polytope",
 ]
-NAMES = sorted(ONE_OF_EACH_FAMILY) + [pytest.param(name, marks=pytest.mark.slow) for name in OTHERS]
+NAMES = QUICK + [pytest.param(name, marks=pytest.mark.slow) for name in OTHERS]
 
 
 def distance(x, target):

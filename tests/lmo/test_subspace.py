@@ -11,6 +11,7 @@ from jaxfw import lmo
 from jaxfw.testing import check_oracle
 
 
+@pytest.mark.slow
 def test_the_reduced_solve_certifies_the_full_problem():
     rows, columns = np.indices((5, 5))
     orbits = 5 * np.minimum(rows, columns) + np.maximum(rows, columns)  # of sizes 1 and 2

@@ -33,6 +33,8 @@ SUBLINEAR = {"FrankWolfe", "FrankWolfe-lazy", "FrankWolfe-momentum"}
 # Variants whose parts the other lines cover; they run with the slow tests.
 VARIANTS = {
     "Away-lazy",
+    "BlendedPairwise-pivoting",
+    "FrankWolfe-lazy",
     "Pairwise-lazy",
     "DecompositionInvariant-lazy",
     "DecompositionInvariant-blended",

@@ -78,6 +78,7 @@ def test_each_block_has_its_own_numbers_method_and_rule():
     np.testing.assert_allclose(list(x.values()), expected, atol=1e-6)
 
 
+@slow
 def test_a_block_that_is_not_chosen_costs_no_oracle_call():
     calls = []
 

@@ -61,6 +61,7 @@ def test_factors_and_gap_are_true_when_cut_short(max_steps):
     assert solution.gap == pytest.approx(judged_gap(ball, seen, solution), abs=1e-13)
 
 
+@pytest.mark.slow
 def test_the_rank_grows_beyond_the_first_width():
     ball, seen, _ = observe(0.25, rank=40)
     solution = solve(ball, seen, tol=1e-9).check()
@@ -103,6 +104,7 @@ def test_a_path_of_radii_under_vmap_in_single_complex():
         assert corners[i] == pytest.approx(whole(ball, solution)[3, 4], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_other_methods_give_factors_if_they_keep_every_atom():
     ball, seen, _ = observe(0.5, shape=(6, 5), entries=20)
     solution = solve(ball, seen, method=fw.methods.Pairwise(), max_steps=10, tol=0)

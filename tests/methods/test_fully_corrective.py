@@ -11,6 +11,7 @@ from benchmarks import baseline, problems
 from jaxfw._kernels.cholesky import inverse_factor
 
 N = 24
+slow = pytest.mark.slow
 
 
 def ill_conditioned(seed=0, dtype=np.float64, decades=4):
@@ -48,7 +49,7 @@ HOST = fw.HostObjective(
     [
         (residual, fw.lmo.Box(-1, 1), 4),
         (residual, CUBE, 4),
-        (HOST, fw.lmo.Box(-1, 1), 2),
+        pytest.param(HOST, fw.lmo.Box(-1, 1), 2, marks=slow),
         (lambda x, A, b: once_differentiable(A @ x - b), fw.lmo.Box(-1, 1), 2),
     ],
     ids=["region", "hull", "host", "custom_vjp"],
@@ -62,6 +63,7 @@ def test_solves_what_gradient_steps_would_take_millions_for(fun, lmo, decades):
     assert abs(solution.value - lsq_linear(A, b, (-1, 1), "bvls", tol=1e-15).cost) <= 1e-11
 
 
+@slow
 def test_newton_steps_work_in_float32():
     A, b = ill_conditioned(dtype=np.float32)
     x0 = np.zeros(N, np.float32)
@@ -69,6 +71,7 @@ def test_newton_steps_work_in_float32():
     assert box_gap(solution.x, A.astype(float), b.astype(float)) <= 1e-5
 
 
+@slow
 def test_a_curved_region_of_complex_numbers():
     A, b = ill_conditioned(decades=2)
     b = b * np.exp(1j * np.arange(N) / 100)
@@ -82,6 +85,7 @@ def test_a_curved_region_of_complex_numbers():
     assert np.linalg.norm(x) <= 3 + 1e-12
 
 
+@slow
 def test_a_nonconvex_objective_ends_at_a_stationary_point_below_its_start():
     def valley(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -95,11 +99,11 @@ def test_a_nonconvex_objective_ends_at_a_stationary_point_below_its_start():
 @pytest.mark.parametrize(
     ("lmo", "shape"),
     [
-        (fw.lmo.Simplex(2.0), (9,)),
-        (fw.lmo.Box(-0.1, 0.3), (9,)),
+        pytest.param(fw.lmo.Simplex(2.0), (9,), marks=slow),
+        pytest.param(fw.lmo.Box(-0.1, 0.3), (9,), marks=slow),
         (fw.lmo.KSparse(3, 0.3), (9,)),
-        (fw.lmo.L1Ball(9.0), (9,)),
-        pytest.param(fw.lmo.Birkhoff(), (6, 6), marks=pytest.mark.slow),
+        pytest.param(fw.lmo.L1Ball(9.0), (9,), marks=slow),
+        pytest.param(fw.lmo.Birkhoff(), (6, 6), marks=slow),
     ],
 )
 def test_decomposes_x_into_vertices_without_an_active_set(lmo, shape):
@@ -127,7 +131,7 @@ def test_inverse_factor_agrees_with_numpy(size):
     np.testing.assert_allclose(jax.jit(inverse_factor)(rows @ rows.T), expected, atol=1e-13)
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize("name", problems.CLASSES)
 def test_solves_each_class_of_the_benchmark_at_a_tenth_of_its_size(name):
     for hard in (False, True):

@@ -242,6 +242,7 @@ def test_the_width_grows_and_shrinks_with_the_rank():
     assert solution.state.method_state.rung.level == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators(platform):
     args = instance((N, N), 3, dtype=np.float32)
