@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxfw.applications import traffic
+from jaxfw.applications.traffic.network import Delays
 
 NET = """<NUMBER OF ZONES> 2
 <NUMBER OF NODES> 3
@@ -56,7 +57,7 @@ def test_every_spelling_reads_the_same(read, edit, encoding):
     assert (network.tails.tolist(), network.heads.tolist()) == ([0, 2, 1, 2], [2, 1, 2, 0])
     assert network.demand.toarray().tolist() == [[0, 7], [12.5, 0]]
     assert network.first_thru_node == 2
-    times = network.delays.times(np.array([10.0, 40.0, 5.0, 20.0]))
+    times = Delays.of(network).times(np.array([10.0, 40.0, 5.0, 20.0]))
     np.testing.assert_allclose(times, [1.5 * 1.15 + 4, 2.5 * 3.4 + 6.5, 8, 1.25 + 10])
 
 

@@ -46,11 +46,14 @@ def test_braess():
     np.testing.assert_allclose(result.times, [50, 62, 62, 50, 12], atol=1e-8)
 
 
-@pytest.mark.parametrize("max_steps", [1, 100])
-def test_the_gap_and_the_flows_are_true(max_steps):
+@pytest.mark.parametrize(
+    ("limit", "status"),
+    [({}, "CONVERGED"), ({"max_steps": 1}, "MAX_STEPS"), ({"timeout": 0}, "TIMEOUT")],
+)
+def test_the_gap_and_the_flows_are_true(limit, status):
     network = grid(5, 10)
-    result = traffic.assign(network, rtol=1e-9, max_steps=max_steps)
-    assert result.status == (fw.Status.MAX_STEPS if max_steps == 1 else fw.Status.CONVERGED)
+    result = traffic.assign(network, rtol=1e-9, **limit)
+    assert result.status.name == status
     times = network.free_flow_time * (1 + 0.15 * (result.flows / network.capacity) ** 4)
     graph, demand = nx.DiGraph(), network.demand.toarray()
     graph.add_weighted_edges_from(zip(network.tails, network.heads, times, strict=True))
@@ -142,6 +145,9 @@ def test_six_candidates_on_sioux_falls(data_dir):
         (lambda: dataclasses.replace(BRAESS, b=np.nan), "b must be"),
         (lambda: traffic.assign(BRAESS.without([0, 1])), "from zone 1 to zone 2"),
         (lambda: traffic.assign(BRAESS, rtol=-1), "rtol"),
+        (lambda: traffic.assign(BRAESS, timeout=-1), "timeout"),
+        (lambda: BRAESS.without(BRAESS.fixed_cost > 0), "flatnonzero"),
+        (lambda: traffic.expand(BRAESS, [], 1), "nothing to choose"),
         (lambda: traffic.expand(BRAESS, [1, 1], 1), "different links"),
         (lambda: traffic.expand(BRAESS, [5], 1), "0 to 4"),
         (lambda: traffic.expand(BRAESS, [1], -1), "costs"),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 import jaxfw as fw
-from jaxfw.applications.traffic.network import Delays, Network
+from jaxfw.applications.traffic.network import Delays, Network, as_links
 from jaxfw.applications.traffic.routes import Router
 
 _LEAST_WIDTH = 0.1
@@ -43,21 +43,20 @@ def expand(
     >>> traffic.expand(roads, candidates=[1, 2], costs=[1, 3]).built
     array([ True, False])
     """
-    candidates, costs, links = np.asarray(candidates), np.asarray(costs, float), len(network.tails)
-    listed = candidates.ndim == 1 and candidates.size and candidates.dtype.kind in "iu"
-    if not listed or len(np.intersect1d(candidates, np.arange(links))) < len(candidates):
-        raise ValueError(f"candidates must list different links, by indices from 0 to {links - 1}.")
+    candidates, costs = as_links(network, candidates, "candidates"), np.asarray(costs, float)
+    if not len(candidates):
+        raise ValueError("candidates is empty, so there is nothing to choose. Use assign(network).")
     if costs.shape not in ((), candidates.shape) or not np.all((costs >= 0) & (costs < np.inf)):
         raise ValueError("costs must be finite and nonnegative: one, or one for each candidate.")
-    router, delays = Router(network), network.delays
-    router.require_connected(router.shortest(delays.base)[0])
+    router = Router(network)
+    router.require_connected()
 
-    start = _Plan(np.zeros(links), np.ones(len(candidates)))
+    start = _Plan(np.zeros(len(network.tails)), np.ones(len(candidates)))
     result = fw.integer.minimize(
         _total_cost,
         _Plans(_Loading(router), candidates, 0 * start.built, start.built),
         start,
-        (delays, candidates, np.broadcast_to(costs, candidates.shape)),
+        (Delays.of(network), candidates, np.broadcast_to(costs, candidates.shape)),
         integer=_Plan(False, True),
         rtol=rtol,
         **options,
@@ -98,9 +97,8 @@ class _Loading:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The link flows; all −1 if some trip has no route."""
-        least, pairs, links = self.router.shortest(times.astype(float))
-        flows = np.bincount(links, self.router.trips[pairs], len(times))
-        return flows if np.isfinite(least).all() else np.full(len(times), -1.0)
+        least, routes = self.router.shortest(times.astype(float))
+        return routes.link_flows if np.isfinite(least).all() else np.full(len(times), -1.0)
 
 
 @functools.partial(

@@ -9,29 +9,6 @@ import scipy.sparse
 _LINK_NUMBERS = ("free_flow_time", "capacity", "b", "power", "fixed_cost")
 
 
-class Delays(NamedTuple):
-    """t(x) = base + scale · (x / capacity)^power for each link, on NumPy or JAX arrays."""
-
-    base: Any
-    scale: Any
-    capacity: Any
-    power: Any
-
-    def times(self, flows: Any) -> Any:
-        return self.base + self.scale * self._use(flows) ** self.power
-
-    def slopes(self, flows: Any) -> Any:
-        return self.scale * self.power * self._use(flows) ** (self.power - 1) / self.capacity
-
-    def beckmann(self, flows: Any) -> Any:
-        """The sum over the links of the integral of t, whose gradient is `times`."""
-        congestion = self.capacity * self._use(flows) ** (self.power + 1) / (self.power + 1)
-        return (self.base * flows + self.scale * congestion).sum()
-
-    def _use(self, flows: Any) -> Any:
-        return abs(flows) / self.capacity  # rounding can leave an empty link just below zero
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Network:
     """Directed links, and trips between zones. Nodes count from 0, and the zones come first.
@@ -86,21 +63,10 @@ class Network:
     def nodes(self) -> int:
         return int(max(self.tails.max() + 1, self.heads.max() + 1, self.zones))
 
-    @property
-    def delays(self) -> Delays:
-        scale = self.free_flow_time * self.b
-        varies = (scale > 0) & (self.power > 0)
-        return Delays(
-            self.free_flow_time + self.fixed_cost + np.where(varies, 0, scale),
-            np.where(varies, scale, 0),
-            np.where(varies, self.capacity, 1),
-            np.where(varies, self.power, 1),
-        )
-
     def without(self, links: Any) -> "Network":
         """The network less the links with these indices."""
         names = ("tails", "heads", *_LINK_NUMBERS)
-        links = np.asarray(links, int)
+        links = as_links(self, links, "links")
         kept: dict[str, Any] = {name: np.delete(getattr(self, name), links) for name in names}
         return dataclasses.replace(self, **kept)
 
@@ -109,6 +75,51 @@ class Network:
             f"Network({self.nodes} nodes, {len(self.tails)} links, {self.zones} zones, "
             f"{self.demand.sum():.8g} trips)"
         )
+
+
+class Delays(NamedTuple):
+    """t(x) = base + scale · (x / capacity)^power for each link, on NumPy or JAX arrays."""
+
+    base: Any
+    scale: Any
+    capacity: Any
+    power: Any
+
+    @classmethod
+    def of(cls, network: Network) -> "Delays":
+        scale = network.free_flow_time * network.b
+        varies = (scale > 0) & (network.power > 0)
+        return cls(
+            network.free_flow_time + network.fixed_cost + np.where(varies, 0, scale),
+            np.where(varies, scale, 0),
+            np.where(varies, network.capacity, 1),
+            np.where(varies, network.power, 1),
+        )
+
+    def times(self, flows: Any) -> Any:
+        return self.base + self.scale * self._use(flows) ** self.power
+
+    def slopes(self, flows: Any) -> Any:
+        return self.scale * self.power * self._use(flows) ** (self.power - 1) / self.capacity
+
+    def beckmann(self, flows: Any) -> Any:
+        """The sum over the links of the integral of t, whose gradient is `times`."""
+        congestion = self.capacity * self._use(flows) ** (self.power + 1) / (self.power + 1)
+        return (self.base * flows + self.scale * congestion).sum()
+
+    def _use(self, flows: Any) -> Any:
+        return abs(flows) / self.capacity  # rounding can leave an empty link just below zero
+
+
+def as_links(network: Network, indices: Any, name: str) -> np.ndarray:
+    links, count = np.atleast_1d(indices), len(network.tails)
+    listed = links.ndim == 1 and (links.dtype.kind in "iu" or not links.size)
+    if not listed or len(np.intersect1d(links, np.arange(count))) < len(links):
+        raise ValueError(
+            f"{name} must list different links, by indices from 0 to {count - 1}. "
+            "For a mask, pass np.flatnonzero(mask)."
+        )
+    return links.astype(int)
 
 
 def _nonnegative(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Shortest routes for all trips at once: the linear minimisation oracle of traffic assignment."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +10,17 @@ from scipy.sparse.csgraph import dijkstra
 from jaxfw.applications.traffic.network import Network
 
 _TREE_ENTRIES = 2**22  # origins are taken in groups, so that their trees fit in 50 MB
+
+
+class Routes(NamedTuple):
+    links: scipy.sparse.csr_array
+    """A row for each route, with a 1 for each of its links."""
+    pairs: np.ndarray
+    flows: np.ndarray
+
+    @property
+    def link_flows(self) -> np.ndarray:
+        return self.flows @ self.links
 
 
 class Router:
@@ -44,8 +56,8 @@ class Router:
 
     def shortest(
         self, times: np.ndarray, known: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The least time of each pair, and a pair and a link for each link of the shortest routes.
+    ) -> tuple[np.ndarray, Routes]:
+        """The least time of each pair, and the shortest routes, each with all trips of its pair.
 
         A link with an infinite time is closed. Only routes quicker than `known` are traced.
         """
@@ -65,9 +77,14 @@ class Router:
                 further = parents[trees, before] >= 0
                 pairs, trees, nodes = pairs[further], trees[further], before[further]
         links = quickest[np.searchsorted(self.arcs, np.concatenate(arcs))]
-        return least, np.concatenate(travellers), links
+        traced = least < known
+        rows = (traced.cumsum() - 1)[np.concatenate(travellers)]
+        shape = traced.sum(), len(times)
+        matrix = scipy.sparse.csr_array((np.ones(len(rows)), (rows, links)), shape)
+        return least, Routes(matrix, np.flatnonzero(traced), self.trips[traced])
 
-    def require_connected(self, least: np.ndarray) -> None:
+    def require_connected(self) -> None:
+        least, _ = self.shortest(np.ones(len(self.arc_of)), known=np.zeros(len(self.trips)))
         if len(cut_off := np.flatnonzero(least == np.inf)):
             origin, destination = self.origins[cut_off[0]], self.destinations[cut_off[0]]
             raise ValueError(

@@ -58,8 +58,7 @@ def read_tntp(
         fixed_cost=toll_weight * toll + distance_weight * length,
         first_thru_node=max(first_thru_node - 1, 0),
     )
-    router = Router(network)
-    router.require_connected(router.shortest(network.delays.base, known=0 * router.trips)[0])
+    Router(network).require_connected()
     return network
 
 
