@@ -78,6 +78,9 @@ class Search:
         outcomes = self._solve(nodes)
         if self.nodes == 0:
             self.root_bound = float(outcomes[0].bound)
+            # Only now: beside a poor incumbent, the root would have been solved too roughly.
+            if not np.any((guess := self.root.start).x[self.integer] % 1):
+                self._solve([self._with_integers(guess.x, guess)])
         self.nodes += len(nodes)
         for node, outcome in zip(nodes, outcomes, strict=True):
             self._settle(node, outcome)

@@ -22,6 +22,7 @@ from jaxfw.integer.search import Options, Search
 from jaxfw.lmo.abilities import Projection, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.objective import Objective
+from jaxfw.solution import Solution
 from jaxfw.status import Status
 from jaxfw.supervise import interruption
 
@@ -41,8 +42,8 @@ def minimize(
     tol: float | None = None,
     rtol: float | None = None,
     max_nodes: int | None = None,
-    timeout: float | None = None,
     progress: bool = False,
+    timeout: float | None = None,
     branching: str = "pseudocost",
     search: str = "best_bound",
     rivals: int | None = None,
@@ -57,13 +58,14 @@ def minimize(
         fun, args, grad, domain: As in `fw.minimize`.
         lmo: A `Box`, one of the simplices, `Birkhoff`, a `Polytope`, an oracle with a method
             `within(lower, upper)`, or a `Product` of these and of any oracles for continuous parts.
-        x0: Gives shapes and dtypes, and the start of the first relaxation.
+        x0: Gives shapes and dtypes, and the start of the first relaxation. If its integer entries
+            are whole, they are tried as an incumbent. A `Result` or a `Solution` stands for its x.
         integer: Booleans that broadcast to x: one, an array, or a pytree like x.
         bounds: Further bounds (lower, upper) on x, each of which broadcasts like `integer`.
         tol, rtol: With neither, the tolerance follows the dtype and the scale of the problem.
         max_nodes: The node limit; reaching it gives the status `MAX_STEPS`.
-        timeout: Seconds, checked between batches of nodes; the first compilation is left out.
         progress: Show the nodes, the value and the bound; it needs the `progress` extra.
+        timeout: Seconds, checked between batches of nodes; the first compilation is left out.
         branching: "pseudocost", "most_infeasible" or "strong".
         search: "best_bound" or "depth_first", which keeps fewer nodes in memory.
         rivals: Branch without finishing a node's solve once this many open nodes look better.
@@ -75,6 +77,7 @@ def minimize(
     >>> result.check().x
     Array([2., 2., 1.], dtype=float64)
     """
+    x0 = x0.x if isinstance(x0, Result | Solution) else x0
     if _checks.is_traced(fun, lmo, x0, args, integer, bounds, tol, rtol):
         raise TypeError(
             "fw.integer.minimize keeps its tree on the host, so it cannot work under jit, vmap or "
@@ -91,19 +94,20 @@ def minimize(
     mask = _as_vector(integer, x, "integer")
     if not np.isin(mask, (0, 1)).all():
         raise ValueError("integer must hold booleans: True for each entry that must be whole.")
-    mask, root = mask.astype(bool), _as_root(x, bounds)
-    bounded = mask | np.isfinite(root.lower) | np.isfinite(root.upper)
+    start = np.nan_to_num(np.asarray(tree.ravel(x)), posinf=0, neginf=0)
+    mask, (lower, upper) = mask.astype(bool), _as_bounds(bounds, x).astype(start.dtype)
+    bounded = mask | np.isfinite(lower) | np.isfinite(upper)
     lmo = as_oracle(lmo)
     lmo.validate(x)
     region = as_region(lmo, x, _shaped(mask, x), _shaped(bounded, x))
-    everywhere = (_shaped(np.full_like(root.lower, far), x) for far in (-np.inf, np.inf))
+    everywhere = (_shaped(np.full_like(start, far), x) for far in (-np.inf, np.inf))
     projects = supports(region.within(*everywhere), Projection)
     capacity = None if projects else min(2 * len(mask) + 2, _MAX_CAPACITY)
     objective = Objective(fun, args, grad, domain)
     automatic = tol is None and rtol is None
     solver = NodeSolver(Relaxation(objective, region, x, mask, capacity, automatic))
 
-    root, status = solver.root(root._replace(start=first_start(root.start.x, capacity)))
+    root, status = solver.root(Node(lower, upper, first_start(start, capacity)))
     if status != Status.RUNNING:
         return Result(
             None, np.inf, np.inf if status == Status.INFEASIBLE else -np.inf, status, 0, 0
@@ -164,18 +168,17 @@ def _as_options(
     )
 
 
-def _as_root(x: Tree, bounds: Any) -> Node:
+def _as_bounds(bounds: Any, x: Tree) -> np.ndarray:
     bounds = (None, None) if bounds is None else bounds
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper). Use None for a missing side.")
-    start = np.nan_to_num(np.asarray(tree.ravel(x)), posinf=0, neginf=0)
     lower, upper = (
-        _as_vector(far if side is None else side, x, "bounds").astype(start.dtype)
+        _as_vector(far if side is None else side, x, "bounds")
         for side, far in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not np.all(lower <= upper):
         raise ValueError("bounds has lower > upper (or a NaN). Use lower <= upper.")
-    return Node(lower, upper, first_start(start, None))
+    return np.stack([lower, upper])
 
 
 def _as_vector(values: Tree, x: Tree, name: str) -> np.ndarray:

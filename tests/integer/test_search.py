@@ -166,6 +166,17 @@ def test_a_limit_returns_the_incumbent_and_a_valid_bound(limit, status, capsys):
     assert "bound=" in capsys.readouterr().err
 
 
+def test_a_whole_start_is_an_incumbent():
+    box, improved = fw.lmo.Box(-1, 3), 0
+    for data in map(draw, range(6)):
+        best = fw.integer.minimize(squares, box, np.zeros(N), data)
+        cold = fw.integer.minimize(squares, box, np.full(N, 0.5), data, max_nodes=1)
+        warm = fw.integer.minimize(squares, box, best, data, max_nodes=1)
+        assert warm.value == pytest.approx(least(grid(-1, 3), *data))
+        improved += warm.value < cold.value
+    assert improved
+
+
 def test_it_stops_once_the_gap_is_met():
     result = fw.integer.minimize(
         lambda x: 100 + jnp.sum((x - 0.4) ** 2), fw.lmo.Box(0, 1), np.zeros(10), rtol=0.02
