@@ -31,6 +31,15 @@ class Design(NamedTuple):
     efficiency: float
     status: fw.Status
 
+    def check(self) -> "Design":
+        """Raise a `RuntimeError` unless the design is optimal within the tolerance."""
+        if self.status != fw.Status.CONVERGED:
+            raise RuntimeError(
+                f"The run ended with {self.status.name}, and proves only an efficiency of "
+                f"{self.efficiency:.6g}. Raise tol, or the limit that ended it."
+            )
+        return self
+
 
 def approximate(experiments: Any, criterion: str = "D", **options: Any) -> Design:
     """The best share of the effort for each experiment. `options` go to `fw.minimize`.

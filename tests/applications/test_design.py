@@ -30,6 +30,8 @@ def test_the_classic_designs_for_a_parabola(criterion, weights):
     rough = design.approximate(PARABOLA, criterion, max_steps=1)
     true = np.exp((best.value - rough.value) / 3) if criterion == "D" else best.value / rough.value
     assert 0 < rough.efficiency <= true < 1
+    with pytest.raises(RuntimeError, match="MAX_STEPS"):
+        rough.check()
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -39,8 +41,8 @@ def test_exact_designs(criterion, seed):
     A, upper = rng.normal(size=(7, 3)) * [1, 10, 0.1], rng.permutation([0, 1, 1, 2, 2, 2, 3])
     designs = map(np.array, itertools.product(*map(range, upper + 1)))
     optimum = min(criterion_of(counts, A, criterion) for counts in designs if counts.sum() == runs)
-    found = design.exact(A, runs, criterion, upper=upper)
-    assert found.status == fw.Status.CONVERGED and found.efficiency > 1 - 1e-6
+    found = design.exact(A, runs, criterion, upper=upper).check()
+    assert found.efficiency > 1 - 1e-6
     assert found.x.sum() == runs and np.all(found.x <= upper)
     assert criterion_of(found.x, A, criterion) == pytest.approx(optimum)
     assert found.value == pytest.approx(optimum) and found.bound <= optimum + 1e-10 * abs(optimum)
