@@ -1,15 +1,14 @@
 """Branch and bound beside SCIP, and an exact D-optimal design.
 
-    python -m benchmarks.integer [--seed 0] [--repeats 3] [--rtol 1e-4] [--timeout 60]
+    python -m benchmarks.integer [--seed 0] [--rtol 1e-4] [--timeout 20]
 
 Both solvers stop at the same relative gap, and one NumPy function judges both answers. SCIP gets
-each formulation listed; a ratio is its time over jaxfw's. A run that times out is not repeated.
+each formulation listed; a ratio is its time over jaxfw's, warm and with compilation.
 """
 
 import argparse
 import functools
 import importlib.util
-import statistics
 import time
 
 import jax
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfw as fw
+from benchmarks.timing import median_run
 from jaxfw.applications import design
 
 
@@ -138,22 +138,18 @@ def run_design(experiments, criterion, options):
     return time.perf_counter() - start, found.status.name, found.value, found.bound, ""
 
 
-def median_of(run, options):
-    first = run(options)
-    repeats = options.repeats - 1 if first[0] < options.timeout else 0
-    return statistics.median([first[0], *(run(options)[0] for _ in range(repeats))]), *first[1:]
-
-
 def report(name, run, peers, options):
     cold = run(options)[0]
-    rows = {"jaxfw": median_of(run, options)}
-    rows |= {label: median_of(peer, options) for label, peer in peers.items()}
-    ours = rows["jaxfw"][0]
+    rows = {"jaxfw": median_run(functools.partial(run, options))}
+    rows |= {label: median_run(functools.partial(peer, options)) for label, peer in peers.items()}
+    warm = rows["jaxfw"][0]
     for label, (seconds, status, value, bound, nodes) in rows.items():
-        compiling = f"{cold - ours:.1f}" if label == "jaxfw" else ""
+        more = "> " if status == "timelimit" else ""
+        ratios = f"{more}{seconds / warm:.1f}× | {more}{seconds / cold:.1f}×"
+        last = f"{cold - warm:.1f} | |" if label == "jaxfw" else f"| {ratios}"
         print(
             f"| {name} | {label} | {status} | {value:.7g} | {bound:.7g} | {nodes} "
-            f"| {seconds:.3g} | {seconds / ours:.1f}× | {compiling} |",
+            f"| {seconds:.3g} | {last} |",
             flush=True,
         )
 
@@ -161,20 +157,19 @@ def report(name, run, peers, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--rtol", type=float, default=1e-4)
-    parser.add_argument("--timeout", type=float, default=60)
+    parser.add_argument("--timeout", type=float, default=20)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(options.seed)
 
-    columns = "problem solver status value bound nodes seconds ratio compile"
-    print("|", columns.replace(" ", " | "), "|\n" + "|---" * 9 + "|")
+    columns = "problem,solver,status,value,bound,nodes,seconds,compile,ratio,ratio with compile"
+    print("|", columns.replace(",", " | "), "|\n" + "|---" * 10 + "|")
     problems = (
         Regression(30, 6, rng),
         Regression(50, 10, rng),
         Portfolio(30, rng),
-        Portfolio(40, rng),
+        Portfolio(50, rng),
     )
     for problem in problems:
         forms = problem.forms if importlib.util.find_spec("pyscipopt") else ()

@@ -38,6 +38,14 @@ def median_seconds(run: Callable[[], Any], budget: float = 0.6) -> float:
     return statistics.median(times)
 
 
+def median_run(run: Callable[[], tuple], budget: float = 2.0) -> tuple:
+    """As `median_seconds`, for a run that gives its own seconds, and then its results."""
+    runs = [run()]
+    while sum(seconds for seconds, *_ in runs) < budget and len(runs) < 201:
+        runs.append(run())
+    return statistics.median(seconds for seconds, *_ in runs), *runs[0][1:]
+
+
 def measure(solve: Solver, judge: Callable[[Any], float], limit: float) -> tuple[Result, int]:
     """Search for the fewest iterations that satisfy the judge, and time that many.
 

@@ -1,6 +1,6 @@
 """Traffic assignment beside AequilibraE's bi-conjugate Frank-Wolfe, where that is installed.
 
-    JAXFW_DATA=folder python -m benchmarks.traffic [--rtol 1e-6] [--repeats 3] [--networks Anaheim]
+    JAXFW_DATA=folder python -m benchmarks.traffic [--rtol 1e-6] [--networks Anaheim]
 
 The folder holds traffic/NAME_net.tntp and traffic/NAME_trips.tntp. Each solver stops on its own
 measure of the gap; the table gives the gap and the value that one judge finds for its flows.
@@ -8,9 +8,9 @@ AequilibraE's set-up is left out of its time.
 """
 
 import argparse
+import functools
 import importlib.util
 import os
-import statistics
 import time
 import warnings
 from pathlib import Path
@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
 
+from benchmarks.timing import median_run
 from jaxfw.applications import traffic
 
 OPTIMA = {"SiouxFalls": 4_231_335.287, "Anaheim": 1_286_032.171, "Winnipeg": 827_911.495}
@@ -90,7 +91,6 @@ def run_aequilibrae(network, rtol):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rtol", type=float, default=1e-6)
-    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--networks", nargs="+", default=list(OPTIMA), choices=list(OPTIMA))
     options = parser.parse_args()
     if not os.environ.get("JAXFW_DATA"):
@@ -110,14 +110,13 @@ def main():
         network = traffic.read_tntp(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp")
         cold, medians = run_jaxfw(network, options.rtol)[0], []
         for label, run in solvers.items():
-            runs = [run(network, options.rtol) for _ in range(options.repeats)]
-            medians.append(statistics.median(seconds for seconds, _, _ in runs))
-            _, rounds, flows = runs[0]
+            seconds, rounds, flows = median_run(functools.partial(run, network, options.rtol), 4)
+            medians.append(seconds)
             value, gap = judge(network, flows)
             compiling = f"{cold - medians[0]:.1f}" if label == "jaxfw" else ""
             print(
                 f"| {name} | {label} | {rounds} | {gap:.1e} | {value / OPTIMA[name] - 1:.1e} "
-                f"| {medians[-1]:.3g} | {medians[-1] / medians[0]:.1f}× | {compiling} |",
+                f"| {seconds:.3g} | {seconds / medians[0]:.1f}× | {compiling} |",
                 flush=True,
             )
 
