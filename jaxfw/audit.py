@@ -35,16 +35,10 @@ def first_monitor(x: Tree) -> Monitor:
 
 def watch(problem: Problem, state: State) -> State:
     """After each step: note progress, and whether an audit is due."""
-    monitor = state.monitor
-    record = state.gap < 0.7 * monitor.best_gap
+    monitor = state.monitor.noting(state.gap, state.steps)
     due = (state.gap <= problem.threshold(state)) | _must_end(problem, state)
-    monitor = replace(
-        monitor,
-        audit_due=due | (state.steps >= monitor.next_audit),
-        best_gap=jnp.where(record, state.gap, monitor.best_gap),
-        best_gap_step=jnp.where(record, state.steps, monitor.best_gap_step),
-    )
-    return state.replace(monitor=monitor)
+    due |= state.steps >= monitor.next_audit
+    return state.replace(monitor=replace(monitor, audit_due=due))
 
 
 def audit(problem: Problem, method: Method, state: State) -> State:
@@ -60,7 +54,8 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     idle &= state.value >= monitor.best_value - 4 * eps * jnp.abs(state.value)
     decisive = hopeful | idle | _must_end(problem, state)
     enough = jnp.where(decisive, jnp.inf, problem.threshold(state))
-    state = problem.consult_if(_has_oracle(state) & jnp.isfinite(state.value), state, enough)
+    if not (method.always_consults and problem.is_oracle_exact(state)):
+        state = problem.consult_if(_has_oracle(state) & jnp.isfinite(state.value), state, enough)
 
     vertex = problem.vertex(state)
     magnitudes = tree.absolute(state.grad)

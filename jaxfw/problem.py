@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -87,6 +88,15 @@ class Problem:
     def consult_if(self, needed: Array, state: State, enough: ArrayLike | None = None) -> State:
         """`consult`, unless it is not needed or the answer at this x is known."""
         return when(needed & ~state.certified, lambda state: self.consult(state, enough), state)
+
+    def is_oracle_exact(self, state: State) -> bool:
+        """At trace time: whether the oracle never stops early."""
+
+        def unless_exact(state: State) -> Array | None:
+            answer = self.lmo.search(state.grad, state.oracle_memory, state.x, state.gap)
+            return None if answer.exact is True else state.gap
+
+        return jax.eval_shape(unless_exact, state) is None
 
     def halted(self, state: State) -> Array:
         """Whether this x is final, though the loop has not noticed yet."""

@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._kernels.tree import Tree
@@ -45,6 +46,15 @@ class Monitor:
     best_gap: Array
     best_gap_step: Array
     best_value: Array
+
+    def noting(self, gap: Array, steps: Array) -> "Monitor":
+        """With this gap as the best, if it is clearly below the last."""
+        record = gap < 0.7 * self.best_gap
+        return replace(
+            self,
+            best_gap=jnp.where(record, gap, self.best_gap),
+            best_gap_step=jnp.where(record, steps, self.best_gap_step),
+        )
 
 
 @pytree

@@ -15,9 +15,10 @@ def together(
     maxima: Sequence[Array] = (),
     minima: Sequence[Array] = (),
     *,
+    axis: int | None = None,
     rough: bool = False,
 ) -> list[Array]:
-    """The sums, then the maxima, then the minima of real arrays, over all their entries.
+    """The sums, then the maxima, then the minima of real arrays, over one axis or all.
 
     On a CPU, XLA makes three kernels of each short reduction, and kernels are what compiling and
     small problems spend their time on. One joint reduction is one kernel. It adds in sequence,
@@ -29,12 +30,14 @@ def together(
     kinds += [(lax.max, jnp.max, -np.inf)] * len(maxima)
     kinds += [(lax.min, jnp.min, np.inf)] * len(minima)
     first = arrays[0]
-    joint = (rough or first.size <= _LONGEST) and first.dtype.itemsize >= 4
+    length = first.size if axis is None else first.shape[axis]
+    joint = (rough or length <= _LONGEST) and first.dtype.itemsize >= 4
     if not joint or any(array.shape != first.shape for array in arrays):
-        return [alone(array) for (_, alone, _), array in zip(kinds, arrays, strict=True)]
+        return [alone(array, axis) for (_, alone, _), array in zip(kinds, arrays, strict=True)]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         return [kind[0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
 
     starts = [np.array(kind[2], array.dtype) for kind, array in zip(kinds, arrays, strict=True)]
-    return list(lax.reduce(arrays, starts, combine, tuple(range(first.ndim))))
+    axes = tuple(range(first.ndim)) if axis is None else (axis,)
+    return list(lax.reduce(arrays, starts, combine, axes))

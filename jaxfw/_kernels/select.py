@@ -1,6 +1,7 @@
 """Selection without sorting. Ties go to the lowest index."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _SHORT = 1024
@@ -14,16 +15,24 @@ def first_true(mask: Array) -> Array:
 
 
 def argmin(values: Array) -> Array:
-    """Along the last axis. On a long one, two plain reductions are faster than XLA's paired one."""
-    if values.shape[-1] <= _SHORT:
-        return lax.argmin(values, values.ndim - 1, jnp.int32)
-    return first_true(values == jnp.min(values, axis=-1, keepdims=True))
+    """Along the last axis. On a long one, two plain reductions are faster than a paired one."""
+    values, axis = lax.stop_gradient(values), values.ndim - 1
+    if values.shape[-1] > _SHORT or not jnp.issubdtype(values.dtype, jnp.floating):
+        return first_true(values == jnp.min(values, axis=-1, keepdims=True))
+
+    # `lax.argmin` also looks for NaN, which takes nearly as long again.
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        lower = a[0] < b[0]
+        earlier = (a[0] == b[0]) & (a[1] < b[1])
+        return lax.select(lower, a[0], b[0]), lax.select(lower | earlier, a[1], b[1])
+
+    positions = lax.broadcasted_iota(jnp.int32, values.shape, axis)
+    worst = np.array(np.inf, values.dtype), np.int32(values.shape[-1] - 1)
+    return lax.reduce((values, positions), worst, better, (axis,))[1]
 
 
 def argmax(values: Array) -> Array:
-    if values.shape[-1] <= _SHORT:
-        return lax.argmax(values, values.ndim - 1, jnp.int32)
-    return first_true(values == jnp.max(values, axis=-1, keepdims=True))
+    return argmin(-values)
 
 
 def largest(values: Array, k: int) -> Array:

@@ -15,8 +15,9 @@ def onto_simplex(y: Array, total: Array, support: Array | None = None) -> Array:
 
     A good guess of where x is positive saves most of the search.
     """
-    y = y - lax.stop_gradient(y.max())
-    threshold, size = _michelot(*lax.stop_gradient((y, total)), support)
+    peak, start = _lower_bound(*lax.stop_gradient((y, total)), support)
+    y = y - peak
+    threshold, size = _michelot(*lax.stop_gradient((y, total)), start)
     free = y > threshold
     x = jnp.where(free, y - threshold, 0)
     # The last Newton step is taken here, where derivatives see it.
@@ -24,7 +25,17 @@ def onto_simplex(y: Array, total: Array, support: Array | None = None) -> Array:
     return jnp.where(x < 0, 0, x)
 
 
-def _michelot(y: Array, total: Array, support: Array | None) -> tuple[Array, Array]:
+def _lower_bound(y: Array, total: Array, support: Array | None) -> tuple[Array, Array]:
+    """The largest entry, and a bound on θ measured from it: the θ that would suit any support."""
+    if support is None:
+        return y.max(), -total
+    spent, size, peak = together([jnp.where(support, y, 0), support.astype(y.dtype)], [y])
+    rounding = jnp.finfo(y.dtype).eps * (jnp.abs(spent) + size * jnp.abs(peak))
+    guess = tree.divide(spent - total, size, -jnp.inf) - peak - rounding
+    return peak, jnp.where(guess > -total, jnp.minimum(guess, -total / y.size), -total)
+
+
+def _michelot(y: Array, total: Array, start: Array) -> tuple[Array, Array]:
     """Newton's method from below, until the support stops shrinking; θ and the support's size."""
 
     def refine(carry: tuple) -> tuple:
@@ -34,11 +45,6 @@ def _michelot(y: Array, total: Array, support: Array | None) -> tuple[Array, Arr
         rise = jnp.where(shrinks, jnp.maximum(tree.divide(spent - total, size), 0), 0)
         return threshold + rise, size, shrinks, rounds + 1
 
-    # The θ that would be right for any one support is a lower bound. The largest entry is 0.
-    start = -total
-    if support is not None:
-        spent, size = together([jnp.where(support, y, 0), support.astype(y.dtype)])
-        start = jnp.maximum(start, tree.divide(spent - total, size, start))
     carry = (start, jnp.full_like(total, jnp.inf), jnp.array(True), 0)
     # A further round changes nothing, so a batch needs no masks.
     return lax.while_loop(lambda c: for_any_member(c[2]) & (c[3] < _MAX_ROUNDS), refine, carry)[:2]

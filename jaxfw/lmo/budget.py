@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxfw import _checks
 from jaxfw._kernels import select, tree
+from jaxfw._kernels.reductions import together
 from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import CompactOracle, HasRadius, face_slack, feasibility_slack
@@ -161,8 +162,8 @@ class BudgetPolytope(HasRadius, CompactOracle):
         free = ~empty & ~full
         moves = jnp.where(free, self.rows(direction), 0)
         normal = jnp.where(free & spent, self._signs(rows), 0)
-        spending = jnp.real(jnp.conj(normal) * moves).sum(-1, keepdims=True)
-        share = tree.divide(spending, free.sum(-1, keepdims=True, dtype=spending.dtype))
+        spending = jnp.real(jnp.conj(normal) * moves)
+        share = tree.divide(*together([spending, free.astype(spending.dtype)], axis=1))[:, None]
         return self.from_rows(moves - share.astype(moves.dtype) * normal, x)
 
     def _face(self, rows: Array) -> Face:

@@ -1,6 +1,6 @@
 """The method protocol."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -28,6 +28,9 @@ class Method:
     >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), [1, 0], method=Halfway()).x
     Array([0.5, 0.5], dtype=float64)
     """
+
+    always_consults: ClassVar[bool] = False
+    """True if every step ends with `problem.consult`: the loop then compiles one oracle less."""
 
     def validate(self, problem: Problem, x: Tree) -> None:
         """Raise at trace time if the method cannot serve this problem."""

@@ -1,6 +1,6 @@
 """Fully corrective Frank-Wolfe."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +13,8 @@ from jaxfw.active_set import ActiveSet, default_capacity
 from jaxfw.lmo.abilities import InFace, ManyVertices, Projection, supports
 from jaxfw.methods.base import Method, as_optional_size
 from jaxfw.methods.corrective import caratheodory, newton
-from jaxfw.methods.corrective.gradient import Pace, first_pace, gradient_step
+from jaxfw.methods.corrective.gradient import first_momentum, first_pace, gradient_steps
+from jaxfw.methods.corrective.trial import Pace
 from jaxfw.methods.corrective.weights import over_weights
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
@@ -56,6 +57,7 @@ class FullyCorrective(Method):
     """
 
     capacity: int | None = static(None)
+    always_consults: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         assign(self, capacity=as_optional_size(self.capacity, "capacity"))
@@ -64,7 +66,7 @@ class FullyCorrective(Method):
         if self.capacity is None and supports(problem.lmo, Projection):
             period = jnp.int32(_REVIEW_PERIOD)
             review = Review(period, period, state.gap / 10, jnp.full_like(state.gap, jnp.inf))
-            memory = first_pace(problem, state), review
+            memory = first_pace(problem, state), first_momentum(problem, state.x), review
             return state.replace(active_set=None, method_state=memory)
         capacity = self.capacity or default_capacity(state.atom, state.x)
         active = first_active_set(problem.lmo, state.x, state.atom, capacity, state.active_set)
@@ -83,12 +85,19 @@ class FullyCorrective(Method):
 
 
 def _step_in_region(problem: Problem, state: State) -> State:
-    pace, review = state.method_state
-    state, pace = gradient_step(problem, state, pace)
-    if newton.is_affordable(problem, state.x):
+    pace, momentum, review = state.method_state
+    first, reviews = state.steps, newton.is_affordable(problem, state.x)
+    last = first + 1 + problem.spare_steps(state)
+    last = jnp.clip(review.step, first + 1, last) if reviews else last
+    state, pace, momentum = gradient_steps(problem, state, pace, momentum, last)
+    if reviews:
         due = state.steps >= review.step
         state, review = when(due, lambda c: _reviewed(problem, *c, pace), (state, review))
-    return state.replace(method_state=(pace, review))
+        corrected = state.step_kind == StepKind.CORRECTION.value
+        momentum = tree.where(corrected, tree.zeros_like(momentum), momentum)
+    # The loop counts one of the steps.
+    steps = jnp.maximum(state.steps - 1, first)
+    return state.replace(steps=steps, method_state=(pace, momentum, review))
 
 
 def _reviewed(problem: Problem, state: State, review: Review, pace: Pace) -> tuple[State, Review]:
@@ -113,11 +122,8 @@ def _step_in_hull(problem: Problem, state: State, active: ActiveSet) -> State:
     tolerance = jnp.maximum(state.gap / 10, problem.tolerance(state) / 2)
     inner, weights = over_weights(problem, state, active, usable, tolerance)
 
-    weights, pace, _ = lax.while_loop(
-        lambda c: (c[2] < _REVIEW_PERIOD) & ((c[2] == 0) | ~inner.halted(c[0])),
-        lambda c: (*gradient_step(inner, c[0], c[1]), c[2] + 1),
-        (weights, state.method_state, jnp.int32(0)),
-    )
+    pace, momentum = state.method_state, first_momentum(inner, weights.x)
+    weights, pace, _ = gradient_steps(inner, weights, pace, momentum, state.steps + _REVIEW_PERIOD)
     if newton.is_affordable(inner, weights.x):
         slow = ~inner.halted(weights)
         weights, pace = when(slow, lambda c: newton.correction(inner, *c), (weights, pace))

@@ -73,8 +73,6 @@ class Line:
     count: Array
     snap: Callable[[Tree], Tree] | None = None
     """Applied to each point of the line, to clear rounding error at the bounds."""
-    end: Tree = None
-    """x − d, if that point is on bounds which the subtraction could miss."""
     slope: Array = dataclasses.field(init=False)
     """⟨∇f(x), d⟩: positive if the line leads downhill."""
     squared_length: Array = dataclasses.field(init=False)
@@ -102,10 +100,7 @@ class Line:
 
     def point(self, size: ArrayLike) -> Tree:
         """x − size · d."""
-        if self.end is None:
-            point = tree.add_scaled(self.x, -jnp.asarray(size), self.direction)
-        else:
-            point = tree.add_scaled(self.end, 1 - jnp.asarray(size), self.direction)
+        point = tree.add_scaled(self.x, -jnp.asarray(size), self.direction)
         return point if self.snap is None else self.snap(point)
 
     def evaluate(self, step: Step) -> Step:

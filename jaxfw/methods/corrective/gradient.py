@@ -1,29 +1,27 @@
 """Spectral projected gradient steps: the cheapest correction, and often all that is needed."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Tangent, project_from, supports
+from jaxfw.methods.corrective.conjugate import Momentum, Secant
+from jaxfw.methods.corrective.trial import Pace, Trial, attempt
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
-from jaxfw.steps.line import Step
 
 _FIRST_REACH = 0.3
-_FORGETTING = 0.85
+_MAX_REJECTIONS = 64
 
 
-class Pace(NamedTuple):
-    """What one corrective step tells the next."""
-
-    curvature: Array
-    """μ, the inverse of the step length."""
-    headroom: Array
-    """How far f may rise: a running average of past values, less the present one."""
+class _Run(NamedTuple):
+    state: State
+    pace: Pace
+    momentum: Momentum | None
+    rejections: Array
 
 
 def has_cheap_faces(problem: Problem, x: Tree) -> bool:
@@ -34,52 +32,81 @@ def has_cheap_faces(problem: Problem, x: Tree) -> bool:
 
 def first_pace(problem: Problem, state: State) -> Pace:
     """A first step that covers a part of the distance to the oracle's vertex."""
-    distance = tree.norm(tree.sub(state.x, problem.vertex(state)))
-    steepness = tree.divide(state.gap, distance)
-    if has_cheap_faces(problem, state.x):
-        steepness = jnp.maximum(steepness, tree.norm(problem.lmo.tangent(state.x, state.grad)))
+    away = tree.sub(state.x, problem.vertex(state))
+    along = _within_face(problem, state.x, state.grad)
+    distance, steepness = map(jnp.sqrt, tree.vdots((away, away), (along, along)))
+    steepness = jnp.maximum(steepness, tree.divide(state.gap, distance))
     curvature = tree.divide(steepness, _FIRST_REACH * distance)
     curvature = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
     return Pace(curvature, jnp.zeros_like(curvature))
 
 
-def gradient_step(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]:
-    """Move towards the projection of x − ∇f/μ, with μ by Barzilai and Borwein's two rules."""
-    downhill = tree.add_scaled(state.x, -1 / pace.curvature, state.grad)
-    target = project_from(problem.lmo, state.x, downhill)
-    moved, headroom = approach(problem, state, target, pace.headroom, StepKind.DESCENT)
-
-    s, y = tree.sub(moved.x, state.x), tree.sub(moved.grad, state.grad)
-    # Only the face counts for the cautious rule: across it, y is large and harmless.
-    along = problem.lmo.tangent(moved.x, y) if has_cheap_faces(problem, s) else tree.zeros_like(y)
-    length, bend, turn = tree.vdots((s, s), (s, y), (along, along))
-    bold, cautious = tree.divide(bend, length), tree.divide(turn, bend)
-    curvature = jnp.where(cautious > 2 * bold, cautious, bold)
-    curvature = jnp.where(bend > 0, curvature, pace.curvature / 10)
-    return moved, Pace(bounded(curvature, moved, length), headroom)
+def first_momentum(problem: Problem, x: Tree) -> Momentum | None:
+    return Momentum.none(x) if has_cheap_faces(problem, x) else None
 
 
-def approach(
-    problem: Problem, state: State, target: Tree, headroom: Array, kind: StepKind
-) -> tuple[State, Array]:
-    """Go to a feasible target, or as far as f stays below its recent average, and ask the oracle.
+def gradient_steps(
+    problem: Problem, state: State, pace: Pace, momentum: Momentum | None, last: Array
+) -> tuple[State, Pace, Momentum | None]:
+    """Go to the projection of x − ∇f/μ, again and again until `state.steps` is `last`.
 
-    This is the nonmonotone line search of Zhang and Hager (2004).
+    A rejected point ends the momentum and raises μ. So each round costs one gradient, and no member
+    of a batch waits for the line search of another.
     """
-    line = dataclasses.replace(problem.line(state, tree.sub(state.x, target), 1.0), end=target)
 
-    def acceptable(step: Step) -> Array:
-        return line.change(step) <= headroom + line.value_noise - 1e-4 * step.size * line.slope
+    def round_(run: _Run) -> _Run:
+        state, pace, momentum, rejections = run
+        start = Secant(state.x, state.grad)
+        x, grad = start if momentum is None else tree.add(start, momentum.ahead)
+        point = project_from(problem.lmo, state.x, tree.add_scaled(x, -1 / pace.curvature, grad))
+        state, trial = attempt(problem, state, point, pace.headroom)
 
-    step = line.shrink_until(acceptable, Step(line.longest), 0.4)
-    headroom = _FORGETTING * jnp.maximum(headroom - line.change(step), 0)
-    moved = problem.consult(problem.move(state, line, step, kind))
-    return moved, jnp.where(jnp.isfinite(headroom), headroom, 0)
+        curvature = tree.divide(trial.bend, trial.length)
+        if momentum is not None:
+            momentum, curvature = _in_face(problem, state, trial, momentum, curvature)
+        curvature = jnp.where(trial.bend > 0, curvature, pace.curvature / 10)
+        curvature = jnp.where(trial.accepted, curvature, _raised(trial, pace.curvature))
+
+        ends = trial.accepted | (rejections == _MAX_REJECTIONS)
+        moves = trial.accepted & (trial.length > 0)
+        state = state.replace(
+            steps=state.steps + ends.astype(jnp.int32),
+            step_size=moves.astype(state.step_size.dtype),
+            blocked=~trial.finite | (state.blocked & ((rejections > 0) | ~moves)),
+            monitor=state.monitor.noting(state.gap, state.steps + 1),
+        )
+        return _Run(state, trial.pace(curvature), momentum, jnp.where(ends, 0, rejections + 1))
+
+    def goes_on(run: _Run) -> Array:
+        return (run.state.steps < last) & ~problem.halted(run.state)
+
+    end = lax.while_loop(goes_on, round_, _Run(state, pace, momentum, jnp.int32(0)))
+    return end.state.replace(step_kind=jnp.int32(StepKind.DESCENT)), end.pace, end.momentum
 
 
-def bounded(curvature: Array, state: State, squared_move: Array) -> Array:
-    """Keep μ finite, and ∇f/μ small enough that x is not lost beside it in rounding."""
-    size, steepness = tree.vdots((state.x, state.x), (state.grad, state.grad))
-    least = tree.epsilon(state.x) ** 0.75 * jnp.sqrt(tree.divide(steepness, size + squared_move))
-    limits = jnp.finfo(curvature.dtype)
-    return jnp.clip(jnp.maximum(jnp.nan_to_num(curvature), least), 16 * limits.tiny, limits.max)
+def _in_face(
+    problem: Problem, state: State, trial: Trial, momentum: Momentum, bold: Array
+) -> tuple[Momentum, Array]:
+    """Gain momentum if the step stayed in one face; else set μ by Barzilai and Borwein's rules."""
+    s, y, grad = (problem.lmo.tangent(state.x, v) for v in (trial.s, trial.y, state.grad))
+    length, turn = tree.vdots((s, s), (y, y))
+    stayed = trial.accepted & (length > 0.999 * trial.length)
+    momentum, curvature = momentum.after(Secant(trial.s, trial.y), grad, stayed)
+    # Only the face counts for the cautious rule: across it, y is large and harmless.
+    cautious = tree.divide(turn, trial.bend)
+    plain = jnp.where(cautious > 2 * bold, cautious, bold)
+    return momentum, jnp.where(curvature > 0, curvature, plain)
+
+
+def _raised(trial: Trial, last: Array) -> Array:
+    """A μ for a shorter step. Where the region cut the move short, `last` says too little."""
+    effective = jnp.fmax(last, tree.divide(trial.slope, trial.length))
+    measured = jnp.where(trial.finite, tree.divide(trial.bend, trial.length), 0)
+    return jnp.clip(measured, 2.5 * effective, 1e4 * effective)
+
+
+def _within_face(problem: Problem, x: Tree, direction: Tree) -> Tree:
+    """The part of the direction along the face of x; zero if that is dear to find."""
+    if has_cheap_faces(problem, x):
+        return problem.lmo.tangent(x, direction)
+    return tree.zeros_like(direction)

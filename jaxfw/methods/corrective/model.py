@@ -19,7 +19,6 @@ from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import matmul
 
 _MAX_ROUNDS = 20
-_MAX_PRODUCTS = 8
 
 
 class Model(NamedTuple):
@@ -149,9 +148,10 @@ def _conjugate_gradients(
         excess, size = tree.vdots((residual, residual), (at.dual + p, at.dual + p))
         return p, residual, search, energy, excess <= 0.1 * size, count + 1
 
-    zeros = jnp.zeros_like(at.dual)
+    # The more rows, the more products a new factorisation is worth.
+    zeros, most = jnp.zeros_like(at.dual), max(8, len(factor) // 9)
     p, *_, solved, _ = lax.while_loop(
-        lambda carry: ~carry[4] & (carry[5] < _MAX_PRODUCTS),
+        lambda carry: ~carry[4] & (carry[5] < most),
         iterate,
         (zeros, at.residual, zeros, zeros[0], jnp.array(False), 0),
     )

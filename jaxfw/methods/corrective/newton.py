@@ -15,8 +15,8 @@ from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.lmo.abilities import Tangent, supports
-from jaxfw.methods.corrective.gradient import Pace, approach, bounded
 from jaxfw.methods.corrective.model import Model, minimum
+from jaxfw.methods.corrective.trial import Pace, attempt
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
 
@@ -62,23 +62,25 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
         mu = jnp.maximum(run.pace.curvature, least_mu)
         best = minimum(Model(x, g, W, mu, project, jacobian), run.factor)
         target = from_vector(jnp.where(best.found, best.z, x), before.x)
-        after, headroom = approach(problem, before, target, run.pace.headroom, StepKind.CORRECTION)
+        after, trial = attempt(problem, before, target, run.pace.headroom)
 
-        s = as_vector(after.x) - x
-        unexplained = as_vector(after.grad) - g - matmul(matmul(W, s), W)
-        along = jacobian(x + s - g / mu, as_vector(after.x), unexplained)
-        length, bend, turn = tree.vdots((s, s), (s, unexplained), (along, along))
-        curvature = tree.divide(bend, length)
+        s = as_vector(trial.s)
+        unexplained = as_vector(trial.y) - matmul(matmul(W, s), W)
+        along = jacobian(x + s - g / mu, as_vector(target), unexplained)
+        bend, turn = tree.vdots((s, unexplained), (along, along))
+        curvature = tree.divide(bend, trial.length)
         sound = (curvature > mu / 100) & (turn < 1e3 * curvature * bend)
         row = jnp.where(sound, unexplained * lax.rsqrt(jnp.where(sound, bend, 1)), 0)
+        # The new row carries a part of that curvature.
+        curvature *= 0.8
 
         # A small μ makes the model hard to minimise, so it falls slowly then.
         least = mu / jnp.where(best.rounds < 6, 8, 2).astype(mu.dtype)
-        mu = jnp.where(best.found, jnp.clip(curvature, least, 4 * mu), 4 * mu)
+        mu = jnp.where(best.found & trial.accepted, jnp.clip(curvature, least, 4 * mu), 4 * mu)
         improved = after.gap < 0.3 * run.record
         return _Run(
             after,
-            Pace(bounded(mu, after, length), headroom),
+            trial.pace(mu),
             W.at[len(sketch) + run.taken % secants].set(row),
             best.factor,
             run.taken + 1,
@@ -93,7 +95,7 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
     W, zero = jnp.pad(sketch, ((0, secants), (0, 0))), jnp.int32(0)
     start = _Run(state, pace, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero)
     end = lax.while_loop(pays, step, start)
-    return end.state, end.pace
+    return end.state.replace(step_kind=jnp.int32(StepKind.CORRECTION)), end.pace
 
 
 def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> Array:
