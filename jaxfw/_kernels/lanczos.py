@@ -13,8 +13,8 @@ from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.matrices import adjoint
 
 KEPT = 12  # Ritz vectors that survive a restart
+MAX_RESTARTS = 250
 _BASIS = 32
-_MAX_RESTARTS = 250
 _MAX_PASSES = 4
 _BELOW_DIAGONAL = np.tri(_BASIS, k=-1)
 _KEPT_DIAGONAL = np.diag(np.arange(_BASIS) < KEPT)
@@ -46,6 +46,7 @@ def leading(
     warm: Array,
     seed: ArrayLike,
     suffices: Callable[[Ritz], ArrayLike] = lambda _: False,
+    max_restarts: int = MAX_RESTARTS,
 ) -> Ritz:
     """Iterate until the residual is down to rounding, or the estimate `suffices`.
 
@@ -56,6 +57,7 @@ def leading(
             cluster of eigenvalues, it costs no iterations to tell its members apart.
         seed: For the random part of the start; use a new one with each `warm`.
         suffices: Asked at each restart.
+        max_restarts: The limit, which only a cluster wider than the basis reaches.
     """
     start = _start(apply, warm, seed)
     rounding = tree.epsilon(warm)
@@ -79,7 +81,7 @@ def leading(
 
     def goes_on(carry: tuple) -> Array:
         _, ritz = carry
-        done = ritz.converged | suffices(ritz) | (ritz.restarts >= _MAX_RESTARTS)
+        done = ritz.converged | suffices(ritz) | (ritz.restarts >= max_restarts)
         return ~done | (ritz.restarts == 0)
 
     basis, zero = jnp.pad(start[None], ((0, _BASIS), (0, 0))), jnp.zeros_like(jnp.real(start[0]))

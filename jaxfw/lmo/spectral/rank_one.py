@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import lanczos, matrices, tree
+from jaxfw._kernels.control import when
 from jaxfw._kernels.matrices import adjoint
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import supports
 from jaxfw.lmo.base import Answer, CompactOracle, HasRadius
-from jaxfw.lmo.spectral.low_rank import Factors
+from jaxfw.lmo.spectral.low_rank import Factors, FullRank
 
 _DENSE_SIZE = 64  # up to here a factorisation is as fast as Lanczos
 _SHARE_LEFT = 0.05  # of the gap, that a search may leave unfound when it stops early
@@ -89,14 +91,17 @@ class RankOneHull(HasRadius, CompactOracle):
             stuck = (ritz.restarts > _PATIENCE) & jnp.isfinite(enough)
             return (shows_enough(ritz) | stuck) & (error(ritz) <= _SHARE_LEFT * gap(ritz))
 
-        ritz = lanczos.leading(problem.apply, *memory, suffices)
+        # A dense direction is factorised once Lanczos has cost about as much.
+        dense = supports(self, FullRank)
+        limit = 2 * _PATIENCE + min(direction.shape) // 16 if dense else lanczos.MAX_RESTARTS
+        ritz = lanczos.leading(problem.apply, *memory, suffices, limit)
+        found = problem.atom(ritz.value, matrices.unit(ritz.vectors[:, 0])), error(ritz)
+        exact = ritz.converged | ~suffices(ritz)
+        if dense:
+            unresolved, no_error = exact & ~ritz.converged, jnp.zeros_like(level)
+            found = when(unresolved, lambda _: (self._factorised_atom(direction), no_error), found)
         vectors = matrices.with_width(matrices.finite(ritz.vectors), memory.vectors.shape[1])
-        return Answer(
-            problem.atom(ritz.value, matrices.unit(ritz.vectors[:, 0])),
-            Warm(vectors, memory.searches + 1),
-            exact=ritz.converged | ~shows_enough(ritz),
-            error=error(ritz).astype(real),
-        )
+        return Answer(found[0], Warm(vectors, memory.searches + 1), exact, found[1].astype(real))
 
     def expand(self, atom: Tree, like: Array) -> Array:
         left, right = self.sides(atom)
