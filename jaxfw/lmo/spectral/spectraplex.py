@@ -32,11 +32,15 @@ class _Semidefinite(RankOneHull, MatrixRegion):
 
     def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
         # Products alone would favour large negative eigenvalues, so `guess` stays in the basis.
-        target, known = matrices.hermitian_part(x - shift), matrices.orthonormal(guess)
-        product = tree.matmul(target, known)
+        target, known = x - shift, matrices.orthonormal(guess)
+        # One more narrow product is cheaper than to transpose for the Hermitian part.
+        product = (tree.matmul(target, known) + matrices.adjoint_times(target, known)) / 2
         new = matrices.orthonormal_beside(known, product)
-        basis, products = jnp.hstack([known, new]), jnp.hstack([product, tree.matmul(target, new)])
-        values, mixes = matrices.eigh(tree.matmul(adjoint(basis), products))
+        basis = jnp.hstack([known, new])
+        left = tree.matmul(adjoint(basis), product)
+        corner = tree.matmul(adjoint(new), tree.matmul(target, new))
+        right = jnp.vstack([adjoint(left[guess.shape[1] :]), corner])
+        values, mixes = matrices.eigh(jnp.hstack([left, right]))
         vectors = tree.matmul(basis, mixes[:, : guess.shape[1]])
         return self._feasible(vectors, values[: guess.shape[1]], vectors)
 
