@@ -20,6 +20,8 @@ from jaxfw.solve import Solver, minimize
 from jaxfw.state import State, StepKind
 from jaxfw.status import Status
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ActiveSet",
     "HostObjective",

@@ -17,7 +17,7 @@ from jaxfw.state import Monitor, State
 from jaxfw.status import Status, flag
 
 _FIRST_PERIOD, _LONGEST_PERIOD = 16, 1024
-_PROBE = 1e-3
+_TINY = 1e-3
 
 
 def first_monitor(x: Tree) -> Monitor:
@@ -66,8 +66,9 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     )
     rounding, (steepness, size, vertex_size) = eps * terms, map(jnp.sqrt, squared_norms)
     probes = jnp.isfinite(state.gap) & (idle | (problem.tol is None))
-    curved = when(probes, lambda _: _curvature(problem, state, vertex), jnp.zeros_like(rounding))
-    floor = eps**0.5 * (linear + curved)
+    unknown = (jnp.zeros_like(rounding),) * 2
+    curved, coarse = when(probes, lambda _: _curvature(problem, state, vertex), unknown)
+    floor = eps**0.5 * (linear + coarse)
 
     tolerance = monitor.tolerance
     if problem.tol is None:
@@ -104,20 +105,27 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     return state.replace(gap=gap, status=status)
 
 
-def _curvature(problem: Problem, state: State, vertex: Tree) -> Array:
+def _curvature(problem: Problem, state: State, vertex: Tree) -> tuple[Array, Array]:
     """How much the gap would change if x moved by its own size: the scale of a good tolerance.
 
-    It is measured at x, so that the tolerance does not depend on where the run started.
+    It is measured at x, so that the tolerance does not depend on where the run started. The second
+    result counts a tiny x as a thousandth of the region, which is all that some methods resolve.
     """
     direction = tree.sub(state.x, vertex)
     # In units of the distance to the vertex, and within the region.
-    squared_norms = tree.vdots((state.x, state.x), (direction, direction))
-    own_size = jnp.clip(jnp.sqrt(tree.divide(*squared_norms)), _PROBE, 1)
+    size = jnp.sqrt(tree.divide(*tree.vdots((state.x, state.x), (direction, direction))))
+    coarse_size = jnp.clip(size, _TINY, 1)
+    # Well above the floor of the tolerance, or the jump at a kink would pass for rounding.
+    probe = max(1e-3, tree.epsilon(state.x) ** 0.25)
     value, grad = problem.objective.evaluate(
-        tree.add_scaled(state.x, -_PROBE * own_size, direction)
+        tree.add_scaled(state.x, -probe * coarse_size, direction)
     )
-    change = jnp.abs(tree.vdot(tree.sub(grad, state.grad), direction)) / _PROBE
-    return jnp.where(jnp.isfinite(value) & jnp.isfinite(change), change, 0)
+    change = jnp.abs(tree.vdot(tree.sub(grad, state.grad), direction)) / probe
+    change = jnp.where(jnp.isfinite(value) & jnp.isfinite(change), change, 0)
+
+    # At x = 0 the gradient still has rounding error: that of the distance over which f doubles.
+    size = jnp.maximum(size, jnp.sqrt(tree.divide(jnp.abs(state.value) * coarse_size, change)))
+    return change * jnp.clip(size / coarse_size, _TINY, 1), change
 
 
 def _has_oracle(state: State) -> Array:

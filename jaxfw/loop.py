@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -82,12 +83,8 @@ class Loop:
     def _advance(self, state: State) -> State:
         state = self.method.step(self.problem, state)
         state = state.replace(steps=state.steps + 1)
-        if self.callback is not None and (verdict := self.callback(state)) is not None:
-            if jnp.shape(verdict) != ():
-                raise TypeError(
-                    f"callback must return None or one boolean, got shape {jnp.shape(verdict)}."
-                )
-            stops = ~jnp.asarray(verdict, bool)
+        if self.callback is not None:
+            stops = ~_verdict(self.callback, state)
             state = state.replace(status=flag(state.status, stops, Status.STOPPED))
         return self._recorded(watch(self.problem, state))
 
@@ -99,6 +96,24 @@ class Loop:
             return state
         max_steps = jnp.asarray(self.problem.max_steps).astype(jnp.int32)
         return state.replace(history=state.history.record(state, max_steps))
+
+
+def _verdict(callback: Callable[[State], Any], state: State) -> Array:
+    """Whether the callback lets the run go on."""
+    try:
+        verdict = callback(state)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "callback is traced into the loop, so it cannot use float, NumPy or a Python `if` on "
+            "the state. Print with jax.debug.print, and return a comparison such as state.gap > 1."
+        ) from error
+    verdict = jnp.asarray(True if verdict is None else verdict)
+    if verdict.shape != () or verdict.dtype != bool:
+        raise TypeError(
+            f"callback must return None or one boolean, got {verdict.dtype} with shape "
+            f"{verdict.shape}. To record numbers, use history=True."
+        )
+    return verdict
 
 
 def _is_running(state: State) -> Array:

@@ -210,6 +210,7 @@ def _tracing(name: str) -> Iterator[None]:
             yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            f"{name} cannot be traced by JAX: it uses NumPy, or a Python `if` or `float`, on its "
-            "arguments. Write it with jax.numpy, or wrap NumPy code in fw.HostObjective(fun, grad)."
+            f"{name} cannot be traced by JAX: it uses NumPy, a SciPy sparse matrix, or a Python "
+            "`if` or `float`, on its arguments. Write it with jax.numpy and JAX's sparse BCOO, or "
+            "wrap NumPy code in fw.HostObjective(fun, grad)."
         ) from error

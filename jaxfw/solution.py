@@ -170,7 +170,8 @@ _ADVICE = {
     Status.NON_FINITE: (
         "The objective or its gradient was NaN or infinite; x is the last good point. Check the "
         "data, start from a feasible x0 inside the objective's domain, and use a line search or "
-        "fw.steps.InDomain()."
+        "fw.steps.InDomain(). An oracle without `contains` starts at a vertex, unless x0 is "
+        "fw.ActiveSet.from_vertices([1.0], point[None])."
     ),
     Status.ORACLE_FAILED: (
         "The oracle gave no finite minimiser. Check that the region is bounded, and the oracle "

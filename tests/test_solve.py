@@ -19,6 +19,10 @@ def distance(x, target, scale=1.0, offset=0.0):
     return scale * jnp.sum((x - target) ** 2) + offset
 
 
+def residual(x, A, b):
+    return jnp.mean((A @ x - b) ** 2)
+
+
 def project(target=TARGET, x0=(0, 0, 1), scale=1.0, offset=0.0, radius=1.0, **options):
     if isinstance(x0, tuple):
         x0 = np.array(x0, float)
@@ -67,6 +71,26 @@ class TestStops:
     def test_an_optimal_value_of_zero_converges(self, method):
         solution = project([0.2, 0.8, 0], method=method).check()
         np.testing.assert_allclose(solution.x, [0.2, 0.8, 0], atol=1e-9)
+
+    @pytest.mark.slow
+    def test_the_default_tolerance_in_float32_follows_x_and_not_a_huge_region(self):
+        rng = np.random.default_rng(0)
+        A, b = rng.normal(size=(30, 8)).astype(np.float32), rng.normal(size=30).astype(np.float32)
+        best = np.linalg.lstsq(A, b)[0]
+
+        def fit(x0, b):
+            return fw.minimize(residual, fw.lmo.L2Ball(1e6), x0, (A, b)).check()
+
+        np.testing.assert_allclose(fit(0 * best, b).x, best, atol=2e-4)
+        assert fit(0 * best, b - A @ best).steps == 0
+
+    @pytest.mark.slow
+    def test_a_kink_does_not_pass_for_rounding(self):
+        target = np.array([0.1, 0.3, 2.0], np.float32)
+        solution = fw.minimize(
+            lambda x: distance(x, target) + jnp.abs(x).sum(), fw.lmo.L2Ball(5.0), 0 * target
+        )
+        assert solution.status != Status.CONVERGED or solution.gap < 1e-2
 
     def test_one_tolerance_alone_leaves_the_other_zero(self):
         assert project(tol=1e-3).tolerance == 1e-3
@@ -167,6 +191,8 @@ class TestFailures:
             ({"max_steps": -1}, ValueError, "max_steps must lie in"),
             ({"timeout": -1}, ValueError, "timeout must lie in"),
             ({"callback": lambda state: state.x > 0}, TypeError, "one boolean"),
+            ({"callback": lambda state: state.gap}, TypeError, "one boolean, got float"),
+            ({"callback": lambda state: print(float(state.gap))}, TypeError, "jax.debug.print"),
         ],
     )
     def test_a_mistake_names_its_cause(self, changes, error, message):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw import _checks
-from jaxfw._kernels import select, tree
+from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.reductions import together
 from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
 from jaxfw._kernels.tree import Tree
@@ -202,12 +202,7 @@ class BudgetPolytope(HasRadius, CompactOracle):
 
     def _signs(self, rows: Array) -> Array:
         """Unit numbers with rows = signs · sizes."""
-        if not self.signed:
-            return jnp.ones_like(rows)
-        if not jnp.iscomplexobj(rows):
-            return jnp.where(rows < 0, -1, jnp.ones_like(rows))
-        nonzero = jnp.where(rows == 0, 1, rows)
-        return nonzero / jnp.abs(nonzero).astype(rows.dtype)
+        return norms.signs(rows) if self.signed else jnp.ones_like(rows)
 
     def _gains(self, costs: Array) -> Array:
         return jnp.abs(costs) if self.signed else -costs

@@ -32,7 +32,10 @@ class Product(Oracle):
     oracles: Any
 
     def __post_init__(self) -> None:
-        assign(self, oracles=jax.tree.map(as_oracle, self.oracles, is_leaf=_is_oracle))
+        def is_part(node: Any) -> bool:
+            return node is None or _is_oracle(node)  # `as_oracle` refuses None
+
+        assign(self, oracles=jax.tree.map(as_oracle, self.oracles, is_leaf=is_part))
         if not self.parts:
             raise ValueError("Product needs at least one oracle.")
 
