@@ -6,9 +6,9 @@ Each gradient is by the problem's data, and its time includes the solve.
 """
 
 import argparse
-import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,84 +17,100 @@ import numpy as np
 
 import jaxfw as fw
 from benchmarks import baseline, problems
+from benchmarks.timing import TOLERANCE, median_seconds
 
-TOLERANCE = 1e-7
-
-# For each class: its size, its region, and the entry of its data to differentiate by.
-CLASSES: dict[str, tuple[int, Callable[[dict], Any], str]] = {
-    "simplex_least_squares": (1000, lambda data: fw.lmo.Simplex(), "b"),
-    "d_optimal_design": (1000, lambda data: fw.lmo.Simplex(), "A"),
-    "poisson": (500, lambda data: fw.lmo.Box(-data["bound"], data["bound"]), "y"),
-    "k_sparse": (10_000, lambda data: fw.lmo.KSparse(data["k"]), "y"),
-    "birkhoff": (100, lambda data: fw.lmo.Birkhoff(), "Y"),
-    "nuclear": (500, lambda data: fw.lmo.NuclearBall(data["radius"]), "Y"),
-    "spectraplex": (500, lambda data: fw.lmo.Spectraplex(data["radius"]), "Y"),
-}
+Case = tuple[Callable[[Any], fw.Solution], Any]
+"""A solve as a function of some of its data, and those data."""
 
 
-def of_class(name: str, shrink: int) -> tuple[Callable[[Any], fw.Solution], Any]:
-    n, region, entry = CLASSES[name]
-    instance = problems.make(name, n // shrink)
-    fun, args, x0 = baseline.problem(name, instance)
-    lmo, data = region(instance.data), dict(zip(instance.data, args, strict=True))
+def of_class(name: str, entry: str, lmo: Any = None) -> Callable[[int], Case]:
+    def build(shrink: int) -> Case:
+        instance = problems.make(name, problems.SIZES[name] // shrink)
+        fun, args, x0 = baseline.problem(name, instance)
+        region, data = (
+            lmo or baseline.oracle(name, instance),
+            dict(zip(instance.data, args, strict=True)),
+        )
 
-    def solve(numbers: Any) -> fw.Solution:
-        return fw.minimize(fun, lmo, x0, tuple((data | {entry: numbers}).values()), tol=TOLERANCE)
+        def solve(data: dict, numbers: Any) -> fw.Solution:
+            args = tuple((data | {entry: numbers})[key] for key in instance.data)
+            return fw.minimize(fun, region, x0, args, tol=TOLERANCE)
 
-    return solve, data[entry]
+        return jax.tree_util.Partial(solve, data), data[entry]
+
+    return build
 
 
-def shortest_path(shrink: int) -> tuple[Callable[[Any], fw.Solution], Any]:
+def shortest_path(shrink: int) -> Case:
     """A region without a projection, whose optimal face is found by oracle calls."""
     side = max(3, 12 // shrink)
     cells = np.arange(side**2).reshape(side, side)
     edges = np.concatenate([np.c_[c[:-1].ravel(), c[1:].ravel()] for c in (cells, cells.T)])
     layer = fw.layers.RegularizedArgmax(fw.lmo.ShortestPath(edges, 0, side**2 - 1), tol=TOLERANCE)
-    return layer.solve, jnp.asarray(np.random.default_rng(0).normal(size=len(edges)))
+    scores = jnp.asarray(np.random.default_rng(0).normal(size=len(edges)))
+    return jax.tree_util.Partial(lambda scores: layer.solve(scores)), scores
 
 
-def measure(function: Callable[[Any], Any], numbers: Any) -> tuple[float, float]:
-    """Seconds to compile, and the median of warm runs."""
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(numbers).compile()
-    compiling, runs = time.perf_counter() - start, []
-    while len(runs) < 4 or (sum(runs) < 1 and len(runs) < 100):
-        start = time.perf_counter()
-        result = compiled(numbers).block_until_ready()
-        runs.append(time.perf_counter() - start)
-    assert np.isfinite(result).all()
-    return compiling, statistics.median(runs[1:])
+CASES = {
+    "simplex_least_squares": of_class("simplex_least_squares", "b"),
+    "d_optimal_design": of_class("d_optimal_design", "A"),
+    "poisson": of_class("poisson", "y"),
+    "k_sparse": of_class("k_sparse", "y"),
+    "birkhoff": of_class("birkhoff", "Y"),
+    "shortest_path": shortest_path,
+    "l2_ball_least_squares": of_class("simplex_least_squares", "b", fw.lmo.L2Ball(1.0)),
+    "nuclear": of_class("nuclear", "Y"),
+    "spectraplex": of_class("spectraplex", "Y"),
+}
+
+
+def plain(numbers: Any, solve: Callable[[Any], fw.Solution], weights: Any) -> tuple:
+    solution = solve(numbers)
+    return solution.x, solution.status
+
+
+@jax.grad
+def of_value(numbers: Any, solve: Callable[[Any], fw.Solution], weights: Any) -> Any:
+    return solve(numbers).value
+
+
+@jax.grad
+def through_x(numbers: Any, solve: Callable[[Any], fw.Solution], weights: Any) -> Any:
+    return jnp.sum(weights * solve(numbers).x)
 
 
 def row(name: str, solve: Callable[[Any], fw.Solution], numbers: Any) -> str:
-    solution = solve(numbers)
-    weights = np.random.default_rng(1).normal(size=solution.x.shape)
-    (compile_plain, plain), (_, of_value), (compile_x, of_x) = (
-        measure(function, numbers)
-        for function in (
-            lambda numbers: solve(numbers).x,
-            jax.grad(lambda numbers: solve(numbers).value),
-            jax.grad(lambda numbers: jnp.sum(weights * solve(numbers).x)),
-        )
-    )
+    start = time.perf_counter()
+    weights = np.random.default_rng(1).normal(size=jax.eval_shape(solve, numbers).x.shape)
+    # As arguments, so that the compiler cannot work on the data in advance.
+    inputs = numbers, solve, jnp.asarray(weights)
+    with ThreadPoolExecutor() as pool:
+        jobs = [
+            pool.submit(jax.jit(f).lower(*inputs).compile) for f in (plain, of_value, through_x)
+        ]
+    programs, compiling = [job.result() for job in jobs], time.perf_counter() - start
+
+    (_, status), *gradients = (program(*inputs) for program in programs)
+    assert np.isfinite(gradients).all()
+    # In turns, so that a drift in the machine's speed affects all three alike.
+    turns = [[median_seconds(lambda p=p: p(*inputs), 0.1) for p in programs] for _ in range(5)]
+    alone, value, x = np.median(turns, axis=0)
     return (
-        f"| {name} | {fw.Status(int(solution.status)).name} | {plain:.2g} | {of_value / plain:.1f} "
-        f"| {of_x / plain:.1f} | {compile_plain:.1f}, {compile_x:.1f} |"
+        f"| {name} | {fw.Status(int(status)).name} | {alone:.2g} | {value / alone:.1f} "
+        f"| {x / alone:.1f} | {compiling:.0f} |"
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*CLASSES, "shortest_path"])
+    parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--small", action="store_true", help="a tenth of each size")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    shrink = 10 if options.small else 1
-    print("| problem | status | solve (s) | grad of value | grad through x | compile both (s) |")
+    print("| problem | status | solve (s) | grad of value | grad through x | compile all (s) |")
     print("|---|---|---|---|---|---|")
     for name in options.names:
-        case = shortest_path(shrink) if name == "shortest_path" else of_class(name, shrink)
-        print(row(name, *case), flush=True)
+        print(row(name, *CASES[name](10 if options.small else 1)), flush=True)
 
 
 if __name__ == "__main__":

@@ -39,14 +39,14 @@ def clip(values: Array, total: Array, cap: Array, spends_all: bool) -> Clipped:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def project(y: Array, total: Array, cap: Array, hermitian: bool, spends_all: bool) -> Array:
     """Bounds the eigenvalues if `hermitian`, and otherwise the singular values."""
-    left, values, right = _factorise(y, hermitian)
+    left, values, right = factorise(y, hermitian)
     return _assemble(y, left, clip(values, total, cap, spends_all), right)
 
 
 @project.defjvp
 def _project_jvp(hermitian: bool, spends_all: bool, primals: tuple, tangents: tuple) -> tuple:
     (y, total, cap), (dy, dtotal, dcap) = primals, tangents
-    left, values, right = _factorise(y, hermitian)
+    left, values, right = factorise(y, hermitian)
     clipped = clip(values, total, cap, spends_all)
     p, free = clipped.values, clipped.free
 
@@ -80,7 +80,8 @@ def _project_jvp(hermitian: bool, spends_all: bool, primals: tuple, tangents: tu
     return _assemble(y, left, clipped, right), dx
 
 
-def _factorise(y: Array, hermitian: bool) -> tuple[Array, Array, Array]:
+def factorise(y: Array, hermitian: bool) -> tuple[Array, Array, Array]:
+    """y = outer_sum(left, values, right), by eigenvalues or by singular values."""
     if not hermitian:
         return matrices.svd(y)
     values, vectors = matrices.eigh(y)

@@ -12,7 +12,7 @@ from jaxfw._kernels.tree import matmul
 from jaxfw.implicit.closures import Closure, has_derivative, moves
 from jaxfw.implicit.face import Point, find_face
 from jaxfw.implicit.model import Block
-from jaxfw.implicit.refusal import refusal
+from jaxfw.implicit.refusal import first_order_only
 
 
 class Chart(NamedTuple):
@@ -28,12 +28,30 @@ class Chart(NamedTuple):
 def chart(block: Block, tangent: Block, point: Point) -> Chart:
     build = _from_projection if block.projects else _from_face
     result = build(block, tangent.oracle, point)
+    return result if block.radius is None else result._replace(cost=price(block, tangent, point))
+
+
+def price(block: Block, tangent: Block, point: Point) -> Array | None:
+    """The cost of a change of radius, without the projection or the search that only x needs."""
     if tangent.radius is None or block.unit_vertex is None:
-        return result
-    # The same number, without the projection or the search that only x needs.
+        return None
     radius, change = (jnp.asarray(r).astype(point.x.dtype) for r in (block.radius, tangent.radius))
     unit = tree.divide(point.x, radius, block.unit_vertex())
-    return result._replace(cost=tree.vdot(point.grad, unit) * change)
+    return tree.vdot(point.grad, unit) * change
+
+
+def joined(charts: list[Chart], points: list[Point]) -> tuple[Callable[[Array], Array], Array]:
+    """`along` and `shift` of all blocks together."""
+
+    def along(vector: Array) -> Array:
+        parts = zip(charts, lax.split(vector, [point.x.size for point in points]), strict=True)
+        return jnp.concatenate([chart.along(part) for chart, part in parts])
+
+    shifts = [
+        jnp.zeros_like(point.x) if chart.shift is None else chart.shift
+        for chart, point in zip(charts, points, strict=True)
+    ]
+    return along, jnp.concatenate(shifts)
 
 
 def _from_projection(block: Block, tangent: Closure, point: Point) -> Chart:
@@ -52,7 +70,9 @@ def _from_face(block: Block, tangent: Closure, point: Point) -> Chart:
     argmin, g, eps = block.oracle, point.grad, point.eps
     curved = has_derivative(argmin, g)
     face = find_face(lax.stop_gradient(argmin), lax.stop_gradient(point), curved)
-    basis = face.basis * _first_order_only(face.known, (argmin, g if curved else None), block.name)
+    reason = f"x has first derivatives only, where the face of a {block.name} moves or is curved."
+    known = jnp.where(face.known, 1, jnp.nan)
+    basis = face.basis * first_order_only(known, (argmin, g if curved else None), reason)
 
     def vertices(argmin: Closure, g: Array) -> Array:
         return jax.vmap(lambda breaker: argmin(g + breaker))(face.tie_breakers)
@@ -89,18 +109,3 @@ def _from_face(block: Block, tangent: Closure, point: Point) -> Chart:
     tilt = -matmul(face.slopes(costs), basis)  # the change of g that keeps the ties
     shift = point.step * tilt + resist(drift + turn(tilt) if curved else drift)
     return Chart(along, shift, tree.vdot(g, drift) * jnp.where(face.fits, 1, jnp.nan))
-
-
-def _first_order_only(known: Array, causes: tuple, name: str) -> Array:
-    """One, or NaN for an unknown face. It objects to moving causes, which would turn the face."""
-
-    @jax.custom_jvp
-    def factor(one: Array, causes: tuple) -> Array:
-        return one
-
-    @factor.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple:
-        reason = f"x has first derivatives only, where the face of a {name} moves or is curved."
-        return primals[0], refusal(primals[0], tangents[1], reason)
-
-    return factor(jnp.where(known, 1, jnp.nan), causes)

@@ -14,6 +14,7 @@ from jaxfw.implicit.closures import Closure
 from jaxfw.lmo.abilities import Projection, supports
 from jaxfw.lmo.base import CompactOracle, HasRadius, name_of
 from jaxfw.lmo.product import Product
+from jaxfw.lmo.spectral.rank_one import RankOneHull
 from jaxfw.objective import HostObjective
 from jaxfw.problem import Problem
 from jaxfw.state import State
@@ -40,6 +41,8 @@ class Model:
     gradient: Closure
     vertex: Closure
     blocks: list[Block]
+    hull: RankOneHull | None
+    """The region, if its solutions tend to have low rank."""
     tolerance: Array
     on_host: bool = static()
 
@@ -85,6 +88,7 @@ class Model:
             closure(lambda f, x: f.value_and_grad(x)[1], objective, like),
             vertex(problem.lmo, state.atom, like),
             list(blocks(problem.lmo, state.atom, like)),
+            problem.lmo if isinstance(problem.lmo, RankOneHull) else None,
             lax.stop_gradient(problem.tolerance(state)),
             isinstance(objective.fun, HostObjective),
         )
@@ -108,4 +112,5 @@ def _argmin(lmo: Any, direction: Tree) -> Tree:
 def _only_scales(lmo: Any) -> bool:
     if not (isinstance(lmo, HasRadius) and isinstance(lmo, CompactOracle)):
         return False
-    return [leaf is lmo.radius for leaf in jax.tree.leaves(lmo)] == [True]
+    alone = [leaf is lmo.radius for leaf in jax.tree.leaves(lmo)] == [True]
+    return alone or isinstance(lmo, RankOneHull)

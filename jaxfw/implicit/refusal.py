@@ -23,6 +23,20 @@ def refusal(like: Array, tangents: Tree, reason: str, fill: float = np.nan) -> A
     return jnp.ones_like(like) * number.astype(like.dtype)
 
 
+def first_order_only(factor: Array, causes: Tree, reason: str) -> Array:
+    """The factor, for a rule that holds the causes fixed. It objects if they move after all."""
+
+    @jax.custom_jvp
+    def guarded(factor: Array, causes: Tree) -> Array:
+        return factor
+
+    @guarded.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        return primals[0], refusal(primals[0], tangents[1], reason)
+
+    return guarded(factor, causes)
+
+
 def _evaluate(*_: Any, reason: str, fill: str) -> Array:
     return jnp.float32(float(fill))
 

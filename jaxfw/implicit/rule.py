@@ -4,6 +4,7 @@ The value follows Danskin's rule: f and the region move, and x need not. The poi
 fixed point x = project(x − η∇f(x)), which holds at a solution for every η > 0.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfw._checks import NOT_DIFFERENTIABLE
 from jaxfw._kernels import tree
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw.implicit.charts import chart
+from jaxfw.implicit import low_rank
+from jaxfw.implicit.charts import chart, joined, price
 from jaxfw.implicit.closures import call_frozen, moves
 from jaxfw.implicit.face import Point
 from jaxfw.implicit.model import Model
 from jaxfw.implicit.refusal import refusal
-from jaxfw.implicit.system import Curvature, solve_move
+from jaxfw.implicit.system import Curvature, System
 from jaxfw.loop import Loop
 from jaxfw.state import State
 from jaxfw.status import is_failure
@@ -96,28 +98,30 @@ def _sensitivities(model: Model, change: Model, state: State) -> tuple[Array, Ar
     step = _step_size(curvature, extent, lax.stop_gradient(g), eps)
     parts = zip(model.split(x), model.split(g), strict=True)
     points = [Point(x_part, g_part, gap, step, eps) for x_part, g_part in parts]
-    charts = list(map(chart, model.blocks, change.blocks, points))
+    by_block = model.blocks, change.blocks, points
+    # Not made before they are needed, since a matrix of low rank does without.
+    charts = functools.cache(lambda: list(map(chart, *by_block)))
 
+    costs = map(price, *by_block) if model.hull else (chart.cost for chart in charts())
     direct = model.value.varied(change.value, lambda value: value(x)[0])
-    costs = [cost for cost in (direct, *(chart.cost for chart in charts)) if cost is not None]
-    value = sum(costs, jnp.zeros_like(gap))
+    value = sum((cost for cost in (direct, *costs) if cost is not None), jnp.zeros_like(gap))
     if curvature is None:
         unknown = refusal(x, change, _NO_RULE_FOR_X.format(obstacle), np.inf)
         return value, unknown, unknown
 
-    def along(vector: Array) -> Array:
-        parts = zip(charts, model.split(vector), strict=True)
-        return jnp.concatenate([chart.along(part) for chart, part in parts])
-
-    # dx = along(dx − η(H dx + pull)) + shift
     pull = model.gradient.varied(change.gradient, lambda gradient: gradient(x))
-    pairs = zip(charts, model.split(jnp.zeros_like(x)), strict=True)
-    shift = jnp.concatenate([zero if chart.shift is None else chart.shift for chart, zero in pairs])
-    push = shift if pull is None else shift - along(step * pull)
     # As accurate as the solution was asked to be, within reason.
     asked = tree.divide(tolerance * step, tree.vdot(extent, extent))
-    move = solve_move(along, curvature, step, push, jnp.clip(asked, eps**0.8, eps**0.5), eps)
-    return value, move, curvature.times(move) + (0 if pull is None else pull)
+    system = System(curvature, step, pull, jnp.clip(asked, eps**0.8, eps**0.5), eps)
+
+    def by_charts() -> Array:
+        return system.move(*joined(charts(), points))
+
+    growth = change.blocks[0].radius
+    move = (
+        low_rank.move(system, model.hull, growth, state, by_charts) if model.hull else by_charts()
+    )
+    return value, move, system.gradient_change(move)
 
 
 def _curvature(model: Model, x: Array, extent: Array) -> tuple[Curvature | None, str]:

@@ -34,39 +34,55 @@ class Curvature(NamedTuple):
         return cls(times, scale * tree.norm(image) / tree.norm(trial), finite)
 
 
-def solve_move(
-    along: Callable[[Array], Array],
-    curvature: Curvature,
-    step: Array,
-    push: Array,
-    accuracy: Array,
-    eps: float,
-) -> Array:
-    """Solve dx = M(I − ηH)dx + push, where M is `along` and η is `step`.
+class System(NamedTuple):
+    """The objective's part in dx = d project(x − η∇f)."""
 
-    With dx = push + Mz, the system for z is symmetric: (M − M(I − ηH)M)z = M(I − ηH)push. On a
-    polytope its matrix is the Hessian within the optimal face. For a projection, z is zero.
-    """
+    curvature: Curvature
+    step: Array
+    """η."""
+    pull: Array | None
+    """How the gradient changes while x stays; None if the objective's numbers are fixed."""
+    accuracy: Array
+    eps: float
 
-    def descend(vector: Array) -> Array:
-        return vector - step * curvature.times(vector)
+    def gradient_change(self, move: Array | None) -> Array:
+        if move is None:
+            return (
+                jnp.zeros_like(self.curvature.finite, self.step.dtype)
+                if self.pull is None
+                else self.pull
+            )
+        return self.curvature.times(move) + (0 if self.pull is None else self.pull)
 
-    def settle(push: Array) -> Array:
-        size = jnp.abs(push).max()
-        push = tree.divide(push, size)
-        z = conjugate_residuals.iterate(
-            lambda z: along(z - descend(along(z))),
-            along(descend(push)),
-            accuracy * tree.norm(push),
-            eps,
+    def solve(self, apply: Callable[[Array], Array], b: Array) -> Array:
+        return conjugate_residuals.solve(apply, b, self.accuracy, self.eps)
+
+    def move(self, along: Callable[[Array], Array], shift: Array) -> Array:
+        """Solve dx = M(I − ηH)dx + push, where M is `along` and push = shift − ηM · pull.
+
+        With dx = push + Mz, the system for z is symmetric: (M − M(I − ηH)M)z = M(I − ηH)push. On a
+        polytope its matrix is the Hessian within the optimal face. For a projection, z is zero.
+        """
+
+        def descend(vector: Array) -> Array:
+            return vector - self.step * self.curvature.times(vector)
+
+        def settle(push: Array) -> Array:
+            size = jnp.abs(push).max()
+            push = tree.divide(push, size)
+            z = conjugate_residuals.iterate(
+                lambda z: along(z - descend(along(z))),
+                along(descend(push)),
+                self.accuracy * tree.norm(push),
+                self.eps,
+            )
+            rest = along(z)
+            unknown = ~self.curvature.finite & (jnp.abs(rest) > self.eps**0.5)
+            return size * jnp.where(unknown.any(), jnp.nan, push + rest)
+
+        return lax.custom_linear_solve(
+            lambda move: move - along(descend(move)),
+            shift if self.pull is None else shift - along(self.step * self.pull),
+            solve=lambda _, push: settle(push),
+            transpose_solve=lambda _, weight: weight + descend(settle(along(weight))),
         )
-        rest = along(z)
-        unknown = ~curvature.finite & (jnp.abs(rest) > eps**0.5)
-        return size * jnp.where(unknown.any(), jnp.nan, push + rest)
-
-    return lax.custom_linear_solve(
-        lambda move: move - along(descend(move)),
-        push,
-        solve=lambda _, push: settle(push),
-        transpose_solve=lambda _, weight: weight + descend(settle(along(weight))),
-    )

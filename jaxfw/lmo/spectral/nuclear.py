@@ -1,7 +1,6 @@
 """The nuclear-norm ball."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,15 +26,6 @@ class PairHull(RankOneHull):
 
     def sides(self, atom: Pair) -> Pair:
         return atom
-
-    def _adjoint_times(self, direction: Array, block: Array) -> Array:
-        return matrices.adjoint_times(direction, block)
-
-    def _within_span(self, columns: Array, adjoint_times: Callable[..., Array]) -> Factors:
-        """The part of a matrix, known by its adjoint, whose left vectors lie in this span."""
-        basis = matrices.orthonormal(columns)
-        right, values, mixes = matrices.svd(adjoint_times(basis))
-        return Factors(tree.matmul(basis, mixes), values, right)
 
     def _least_score(self, matrix: Array) -> Array:
         return -jnp.linalg.svd(matrices.finite(matrix), compute_uv=False)[0]

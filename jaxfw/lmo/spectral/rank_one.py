@@ -39,6 +39,7 @@ class Warm(NamedTuple):
 class RankOneHull(HasRadius, CompactOracle):
     """The search that the nuclear ball and the spectraplexes share."""
 
+    hermitian: ClassVar[bool] = False
     spends_all: ClassVar[bool] = False
 
     def matrix_shape(self, like: Array) -> tuple[int, ...]:
@@ -56,6 +57,15 @@ class RankOneHull(HasRadius, CompactOracle):
 
     def _times(self, direction: Array, block: Array) -> Array:
         return tree.matmul(direction, block)
+
+    def _adjoint_times(self, direction: Array, block: Array) -> Array:
+        return matrices.adjoint_times(direction, block)
+
+    def _within_span(self, columns: Array, adjoint_times: Callable[..., Array]) -> Factors:
+        """The part of a matrix, known by its adjoint, whose left vectors lie in this span."""
+        basis = matrices.orthonormal(columns)
+        right, values, mixes = matrices.svd(adjoint_times(basis))
+        return Factors(tree.matmul(basis, mixes), values, right)
 
     def argmin_atom(self, direction: Array) -> Tree:
         enough = jnp.array(jnp.inf, tree.real_dtype(direction))

@@ -1,0 +1,136 @@
+"""Derivatives of a large matrix that `Spectral` found, against finite differences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfw as fw
+from jaxfw import lmo
+from jaxfw._pytree import pytree
+
+SHAPE, SQUARE = (80, 66), (66, 66)
+SEEN = np.nonzero(np.random.default_rng(0).random(SHAPE) < 0.7)
+
+
+def sampled(radius):
+    return lmo.SampledNuclearBall(radius, *SEEN, SHAPE)
+
+
+def thin_below(limit, region):
+    """The region, but below this radius a derivative that projects the whole matrix is NaN."""
+
+    @pytree
+    class Thin(region):
+        def project(self, y):
+            return super().project(y) * jnp.where(self.radius < limit, jnp.nan, 1)
+
+    return Thin
+
+
+NUCLEAR = thin_below(10, lmo.NuclearBall)
+
+
+def objective(x, weights, target):
+    squares = jnp.real((x - target) * jnp.conj(x - target))
+    return jnp.sum(weights * squares + squares**2) / 2
+
+
+def problem(region, shape, dtype=float, tol=1e-11):
+    """The solution, as a function of the radius and of a number that moves the target."""
+    rng = np.random.default_rng(1)
+
+    def normal(*size):
+        real, imaginary = rng.normal(size=(2, *size)) / np.sqrt(shape[0])
+        return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+    signal, noise, turn = normal(max(shape), 3), normal(*shape), normal(*shape)
+    # The noise is not symmetric, and its leading values come close to joining those of x.
+    target = (signal[: shape[0]] * [4, 3, 2.0]) @ signal[: shape[1]].conj().T + noise / 4
+    arrays = rng.uniform(0.5, 2, shape), target.astype(dtype), turn
+    weights, target, turn = (a[SEEN] for a in arrays) if region is sampled else arrays
+
+    def solve(numbers):
+        args = weights.astype(numbers.dtype), target + numbers[1].astype(dtype) * turn
+        x0, method = jnp.zeros_like(args[1]), fw.methods.Spectral()
+        return fw.minimize(objective, region(numbers[0]), x0, args, method=method, tol=tol)
+
+    return solve
+
+
+@functools.cache
+def differentiated(mode, *description):
+    """The value and a few mixtures of the entries of x, with their derivatives."""
+    solve = problem(*description)
+
+    def results(numbers):
+        solution = solve(numbers)
+        probes = np.random.default_rng(2).normal(size=(3, solution.x.size))
+        mixed = probes.astype(solution.x.dtype) @ solution.x.ravel()
+        both = jnp.concatenate([solution.value[None], mixed.real, mixed.imag])
+        return both, (both, solution.x, solution.gap)
+
+    return jax.jit(mode(results, has_aux=True))
+
+
+def check(differentiate, radius):
+    """Compare with finite differences, and give x."""
+    at, length = np.array([radius, 0]), 1e-4
+    jacobian, (_, x, gap) = differentiate(at)
+    assert gap < 1e-9
+    for column, step in enumerate(length * np.eye(2)):
+        before, after = (differentiate(at + k * step)[1][0] for k in (-1, 1))
+        np.testing.assert_allclose(jacobian[:, column], (after - before) / (2 * length), atol=2e-5)
+    return x
+
+
+@pytest.mark.parametrize(
+    ("radius", "ranks"),
+    [(4.0, range(2, 17)), (14.0, range(17, 66)), (100.0, [66])],
+    ids=["low rank", "high rank", "inside"],
+)
+def test_a_nuclear_ball(radius, ranks):
+    x = check(differentiated(jax.jacrev, NUCLEAR, SHAPE), radius)
+    assert np.linalg.matrix_rank(x, 1e-9) in ranks
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mode", "description", "radii"),
+    [
+        (jax.jacrev, (thin_below(10, lmo.Spectraplex), SQUARE, complex), [8.0, 40.0]),
+        (jax.jacrev, (thin_below(10, lmo.UnitSpectraplex), SQUARE), [4.0, 100.0]),
+        (jax.jacfwd, (thin_below(20, lmo.NuclearBall), (150, 160)), [4.0, 10.0]),
+        (jax.jacrev, (sampled, SHAPE), [4.0]),
+    ],
+    ids=["complex spectraplex", "unit spectraplex", "two widths", "sampled"],
+)
+def test_other_hulls(mode, description, radii):
+    for radius in radii:
+        x = check(differentiated(mode, *description), radius)
+        print(radius, np.linalg.matrix_rank(x, 1e-9))
+
+
+@pytest.mark.slow
+def test_a_batch_of_mixed_ranks_in_float32_under_strict_rules():
+    numbers = np.array([[4.0, 0], [14.0, 0]])
+    expected = [differentiated(jax.jacrev, NUCLEAR, SHAPE)(row)[0] for row in numbers]
+    batched = jax.jit(jax.vmap(differentiated(jax.jacrev, NUCLEAR, SHAPE, np.float32, None)))
+    numbers = numbers.astype(np.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        mixed, low = batched(numbers)[0], batched(numbers[[0, 0]])[0]
+        batched.trace(numbers).lower(lowering_platforms=("cuda", "tpu"))
+    np.testing.assert_allclose([*mixed, low[0]], [*expected, expected[0]], atol=0.02)
+
+
+@pytest.mark.slow
+def test_the_value_has_second_derivatives_and_x_has_none():
+    solve, at = problem(NUCLEAR, SHAPE), np.array([4.0, 0])
+    first = differentiated(jax.jacrev, NUCLEAR, SHAPE)
+    slopes = [(first(at + h)[0][0] - first(at - h)[0][0]) / 2e-4 for h in 1e-4 * np.eye(2)]
+    hessian = jax.jit(jax.hessian(lambda numbers: solve(numbers).value))(at)
+    np.testing.assert_allclose(hessian, slopes, atol=2e-5)
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.eval_shape(jax.jacrev(jax.grad(lambda numbers: solve(numbers).x[0, 0])), at)
