@@ -5,6 +5,7 @@ costs, pass their negatives. Each function takes one problem; use `jax.vmap` for
 """
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._pytree import as_node, assign, pytree, static
-from jaxfw.implicit.rule import has_failed
+from jaxfw.implicit.rule import nan_if_failed
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import BlendedPairwise
 from jaxfw.objective import Quadratic
@@ -41,7 +42,7 @@ class RegularizedArgmax:
         strength: A positive number. Near zero, the layer is the oracle itself.
         regularizer: Ω, a smooth and strictly convex function of y.
         x0: A feasible start, for an Ω whose gradient is not finite at the vertices.
-        method, tol, max_steps: As in `fw.minimize`.
+        method, tol, rtol, max_steps: As in `fw.minimize`.
 
     >>> sparsemax = fw.layers.RegularizedArgmax(fw.lmo.Simplex())
     >>> sparsemax(jnp.array([0.6, 0.3, -1.0])).round(6)
@@ -52,8 +53,10 @@ class RegularizedArgmax:
     strength: Any = 1.0
     regularizer: Callable[[Tree], Array] | None = None
     x0: Tree = None
+    _: KW_ONLY
     method: Any = None
     tol: Any = None
+    rtol: Any = None
     max_steps: Any = 10_000
 
     def __post_init__(self) -> None:
@@ -68,7 +71,7 @@ class RegularizedArgmax:
 
     def __call__(self, scores: Tree) -> Tree:
         solution = self.solve(scores)
-        return _unless(has_failed(solution.state), solution.x)
+        return nan_if_failed(solution.state, solution.x)
 
     def solve(self, scores: Tree) -> Solution:
         """The minimisation of strength · Ω(y) − ⟨θ, y⟩, with its gap and status."""
@@ -78,9 +81,7 @@ class RegularizedArgmax:
         if self.x0 is not None:
             _checks.require_like(tree.as_inexact(self.x0), scores, "x0")
             x0 = tree.cast(tree.as_inexact(self.x0), scores)
-        return minimize(
-            fun, self.lmo, x0, args, method=self.method, tol=self.tol, max_steps=self.max_steps
-        )
+        return self._minimize(fun, x0, args, self.method)
 
     def distribution(self, scores: Tree, capacity: int | None = None) -> tuple[Array, Tree]:
         """Probabilities, most of them zero, and the stacked vertices whose mean they make y(θ).
@@ -100,18 +101,19 @@ class RegularizedArgmax:
             # Every solution is a projection: that of y − ∇f(y) / strength.
             state = self.solve(scores).state
             offset = tree.add_scaled(state.grad, -self.strength, state.x)
-            fun = Quadratic(self.strength, _unless(has_failed(state), offset))
+            fun = Quadratic(self.strength, nan_if_failed(state, offset))
         vertex = _argmax(self.lmo, lax.stop_gradient(scores))
-        method = BlendedPairwise(capacity=capacity)
-        state = minimize(
-            fun, self.lmo, vertex, method=method, tol=self.tol, max_steps=self.max_steps
-        ).state
+        state = self._minimize(fun, vertex, (), BlendedPairwise(capacity=capacity)).state
         assert state.active_set is not None
         active = lax.stop_gradient(state.active_set)
         slots = jnp.arange(active.capacity + 1, dtype=jnp.int32)
         vertices = jax.vmap(lambda slot: active.vertex(self.lmo, slot))(slots)
         weights, vertices = _following(state.x, active.weights, vertices)
-        return _unless(has_failed(state), weights), vertices
+        return nan_if_failed(state, weights), vertices
+
+    def _minimize(self, fun: Callable[..., Array], x0: Tree, args: tuple, method: Any) -> Solution:
+        limits = {"tol": self.tol, "rtol": self.rtol, "max_steps": self.max_steps}
+        return minimize(fun, self.lmo, x0, args, method=method, **limits)
 
     def _objective(self, scores: Tree) -> tuple[Callable[..., Array], tuple]:
         strength = self.strength
@@ -123,7 +125,7 @@ class RegularizedArgmax:
 
     def _loss(self, scores: Tree, target: Tree) -> Array:
         (fun, args), state = self._objective(scores), self.solve(scores).state
-        return _unless(has_failed(state), fun(target, *args) - state.value)
+        return nan_if_failed(state, fun(target, *args) - state.value)
 
 
 @pytree
@@ -239,10 +241,6 @@ def _like(scores: Tree, other: Tree, name: str) -> Tree:
     other = tree.as_inexact(other)
     _checks.require_like(other, scores, name)
     return tree.cast(other, scores)
-
-
-def _unless(failed: Array, result: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), result)
 
 
 def _following(y: Tree, weights: Array, vertices: Tree) -> tuple[Array, Tree]:

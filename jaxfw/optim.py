@@ -9,8 +9,9 @@ import optax
 from jax import Array, lax
 
 from jaxfw import _checks, _pytree
-from jaxfw._kernels import tree
+from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.implicit.rule import nan_if_failed
 from jaxfw.lmo.abilities import Membership, Projection, supports
 from jaxfw.lmo.product import Product
 from jaxfw.solve import minimize
@@ -75,7 +76,7 @@ def frank_wolfe(
     if not callable(learning_rate):
         _checks.as_bounded(learning_rate, "learning_rate", 0, float("inf") if rescale else 1)
     if momentum is not None and not callable(momentum):
-        _checks.as_bounded(momentum, "momentum", 0, 1)
+        _checks.as_bounded(momentum, "momentum", 0, 1, below=True)
 
     def init(params: Tree) -> FrankWolfeState:
         dtype = tree.real_dtype([_widen(params), jnp.float32(0)])
@@ -134,9 +135,7 @@ class _Regions:
                 rows += [
                     (lmo, *leaves) for leaves in zip(*map(jax.tree.leaves, blocks), strict=True)
                 ]
-            elif jax.tree.leaves(
-                blocks
-            ):  # optax.partition empties the subtrees of other optimisers
+            elif jax.tree.leaves(blocks):  # optax.partition empties other optimisers' subtrees
                 rows.append((lmo, *map(_unboxed, blocks)))
         return rows
 
@@ -218,7 +217,7 @@ def _project(regions: _Regions, params: Tree) -> Tree:
         if supports(lmo, Projection):
             return lmo.project(y)
         solution = minimize(_squared_distance, lmo, y, args=(y,), max_steps=1000)
-        return tree.scale(jnp.where(jnp.isfinite(solution.gap), 1, jnp.nan), solution.x)
+        return nan_if_failed(solution.state, solution.x)
 
     points = [nearest(*row) for row in regions.split(_widen(params))]
     return tree.cast(_like(params, points), params)
@@ -252,6 +251,6 @@ def _widen(params: Tree) -> Tree:
                 f"params must be floating-point arrays, but they hold {leaf!r}. Select the "
                 "trainable ones, as with eqx.filter(model, eqx.is_inexact_array)."
             )
-        return jnp.asarray(leaf).astype(jnp.float32 if _is_half(leaf) else jnp.result_type(leaf))
+        return matrices.widen(tree.as_inexact(leaf))
 
     return jax.tree.map(widen, params)

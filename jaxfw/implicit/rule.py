@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfw._checks import NOT_DIFFERENTIABLE
 from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.implicit import low_rank
 from jaxfw.implicit.charts import chart, joined, price
@@ -48,7 +49,12 @@ def differentiable(run: Callable[[Loop, Any], State], loop: Loop, start: Any) ->
     return _solution(Model.of(loop.problem, state, hoist=closes_over_tracers), state)
 
 
-def has_failed(state: State) -> Array:
+def nan_if_failed(state: State, result: Tree) -> Tree:
+    """For a function that returns something from a solve without its status."""
+    return jax.tree.map(lambda leaf: jnp.where(_has_failed(state), jnp.nan, leaf), result)
+
+
+def _has_failed(state: State) -> Array:
     """Whether x is not even an approximate solution. Its derivatives are then zero."""
     return ~jnp.isfinite(state.gap) | is_failure(state.status)
 
@@ -61,7 +67,7 @@ def _solution(model: Model, state: State) -> State:
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     # By this call a second differentiation sees x move, which the value's Hessian needs.
     model, state = primals[0], _solution(*primals)
-    failed = has_failed(state)
+    failed = _has_failed(state)
 
     def unless_failed(tangent: Any) -> Any:
         # Going in and coming out, so that neither mode spreads a NaN to the rest of a batch.
