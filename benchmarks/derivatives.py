@@ -6,6 +6,7 @@ Each gradient is by the problem's data, and its time includes the solve.
 """
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -90,10 +91,11 @@ def row(name: str, solve: Callable[[Any], fw.Solution], numbers: Any) -> str:
         ]
     programs, compiling = [job.result() for job in jobs], time.perf_counter() - start
 
-    (_, status), *gradients = (program(*inputs) for program in programs)
+    runs = [functools.partial(program, *inputs) for program in programs]
+    (_, status), *gradients = (run() for run in runs)
     assert np.isfinite(gradients).all()
     # In turns, so that a drift in the machine's speed affects all three alike.
-    turns = [[median_seconds(lambda p=p: p(*inputs), 0.1) for p in programs] for _ in range(5)]
+    turns = [[median_seconds(run, 0.1) for run in runs] for _ in range(5)]
     alone, value, x = np.median(turns, axis=0)
     return (
         f"| {name} | {fw.Status(int(status)).name} | {alone:.2g} | {value / alone:.1f} "

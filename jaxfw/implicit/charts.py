@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import matmul
 from jaxfw.implicit.closures import Closure, has_derivative, moves
-from jaxfw.implicit.face import Point, find_face
+from jaxfw.implicit.face import Point, across, find_face
 from jaxfw.implicit.model import Block
 from jaxfw.implicit.refusal import first_order_only
 
@@ -69,7 +69,9 @@ def _from_face(block: Block, tangent: Closure, point: Point) -> Chart:
     """
     argmin, g, eps = block.oracle, point.grad, point.eps
     curved = has_derivative(argmin, g)
-    face = find_face(lax.stop_gradient(argmin), lax.stop_gradient(point), curved)
+    # Where vertices must be followed, `argmin` has to find them again.
+    in_face = None if curved or moves(tangent) else block.in_face
+    face = find_face(*lax.stop_gradient((argmin, in_face, point)), curved=curved)
     reason = f"x has first derivatives only, where the face of a {block.name} moves or is curved."
     known = jnp.where(face.known, 1, jnp.nan)
     basis = face.basis * first_order_only(known, (argmin, g if curved else None), reason)
@@ -77,18 +79,18 @@ def _from_face(block: Block, tangent: Closure, point: Point) -> Chart:
     def vertices(argmin: Closure, g: Array) -> Array:
         return jax.vmap(lambda breaker: argmin(g + breaker))(face.tie_breakers)
 
-    def across(vector: Array) -> Array:
-        return vector - matmul(matmul(basis, vector), basis)
-
     if curved:
         _, turn = jax.linearize(lambda g: matmul(face.weights, vertices(argmin, g)), g)
 
     def resist(push: Array) -> Array:
         """What is left of a push across the face once the vertices have turned with it."""
         if not curved:
-            return across(push)
+            return across(basis, push)
         return conjugate_residuals.solve(
-            lambda v: v - across(turn(across(v))) / point.step, across(push), eps**0.8, eps
+            lambda v: v - across(basis, turn(across(basis, v))) / point.step,
+            across(basis, push),
+            eps**0.8,
+            eps,
         )
 
     def along(vector: Array) -> Array:

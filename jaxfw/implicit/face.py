@@ -60,7 +60,14 @@ class Face(NamedTuple):
         return solve_triangular(self.edges, costs[1:] - costs[0], lower=True)
 
 
-def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> Face:
+def find_face(
+    argmin: Callable[[Array], Array],
+    in_face: Callable[[Array, Array], Array] | None,
+    point: Point,
+    *,
+    curved: bool,
+) -> Face:
+    """With `in_face`, a vertex that ties within the error of g counts only if x leans on it."""
     x, g, eps = point.x, point.grad, point.eps
     capacity = min(x.size, max(64, _MOST_ENTRIES // x.size))
 
@@ -76,13 +83,13 @@ def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> F
     error = jnp.clip(tree.divide(point.gap, scale * diameter), eps, 1)
     strength = jnp.where(scale > 0, scale * jnp.maximum(error**0.75, _WEAKEST_PUSH), 1)
 
-    def across(basis: Array, vector: Array) -> Array:
-        return vector - matmul(matmul(basis, vector), basis)
+    def best(costs: Array) -> Array:
+        return argmin(costs) if in_face is None else in_face(costs, x)
 
     def probe(breaker: Array) -> tuple[Array, Array]:
         """The vertex, and how far the push has merely bent it."""
         if not curved:
-            return argmin(g + breaker), jnp.zeros_like(rounding)
+            return best(g + breaker), jnp.zeros_like(rounding)
         vertex, bend = jax.jvp(argmin, (g + breaker,), (breaker,))
         return vertex, _length(bend)
 
@@ -133,12 +140,17 @@ def find_face(argmin: Callable[[Array], Array], point: Point, curved: bool) -> F
         breakers = jnp.where(found == 1, 0, breakers)
     else:
         # A polytope's vertex stays or jumps. One that creeps belongs to a curved region.
-        crept = _length(argmin(g + breakers[0] + strength / 64 * noise(0)) - first)
+        crept = _length(best(g + breakers[0] + strength / 64 * noise(0)) - first)
         shortest = jnp.where(used[1:], jnp.abs(jnp.diagonal(edges)), jnp.inf).min()
         known &= (found == 1) | (crept <= eps * _length(first) * 16) | (crept > shortest / 4)
         known &= ~left_out(basis, first)[1]
     face = Face(breakers, basis, edges, x, fits, known)
     return face._replace(weights=face.weight_change(x - first).at[0].add(1))
+
+
+def across(basis: Array, vector: Array) -> Array:
+    """The part of the vector that is orthogonal to the rows."""
+    return vector - matmul(matmul(basis, vector), basis)
 
 
 def _length(vector: Array) -> Array:

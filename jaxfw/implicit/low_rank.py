@@ -13,9 +13,9 @@ from jaxfw.implicit.refusal import first_order_only
 from jaxfw.implicit.system import System
 from jaxfw.lmo.abilities import supports
 from jaxfw.lmo.spectral.low_rank import Factors, FullRank
-from jaxfw.lmo.spectral.nuclear import Pair
+from jaxfw.lmo.spectral.nuclear import Pair, PairHull
 from jaxfw.lmo.spectral.rank_one import RankOneHull
-from jaxfw.lmo.spectral.tangent import TangentSpace
+from jaxfw.lmo.spectral.tangent import Move, TangentSpace
 from jaxfw.methods.rank_ladder import Ladder
 from jaxfw.state import State
 
@@ -66,17 +66,15 @@ def _leading_factors(lmo: RankOneHull, state: State, width: int) -> Factors:
     if supports(lmo, FullRank):
         probes = matrices.noise((x.shape[1], width), 0, x.dtype)
         return lmo._within_span(tree.matmul(x, probes), functools.partial(lmo._adjoint_times, x))
-    assert state.active_set is not None
-    left, right = (side.T for side in state.active_set.atoms)
-    weights = lmo.radius_for(x) * matrices.widen(state.active_set.weights[:-1])
-    return Factors.of_sum(left, weights, right).resized(width)
+    assert isinstance(lmo, PairHull) and state.active_set is not None
+    return lmo._factors_of(state.active_set.atoms, state.active_set.weights[:-1]).resized(width)
 
 
 def _move_within(system: System, space: TangentSpace, growth: Array | None) -> Array:
     """Minimise the objective's quadratic model plus the boundary's rise, in coordinates."""
     zero = space.zero()
 
-    def slopes(vector: Array) -> tuple:
+    def slopes(vector: Array) -> Move:
         return space.slopes(from_vector(system.step * vector, space.push))
 
     def hessian_times(vector: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._pytree import pytree, replace, static
 from jaxfw.implicit.closures import Closure
-from jaxfw.lmo.abilities import Projection, supports
+from jaxfw.lmo.abilities import InFace, Projection, supports
 from jaxfw.lmo.base import CompactOracle, HasRadius, name_of
 from jaxfw.lmo.product import Product
 from jaxfw.lmo.spectral.rank_one import RankOneHull
@@ -26,6 +26,8 @@ class Block:
 
     oracle: Closure
     """`project` if the region has it, else `argmin`."""
+    in_face: Closure | None
+    """`argmin_in_face`, if the region has that and no `project`."""
     radius: Any
     """None unless the region's only number scales it."""
     unit_vertex: Closure | None
@@ -72,8 +74,10 @@ class Model:
                     yield from blocks(*factor)
                 return
             projects, scales = supports(lmo, Projection), _only_scales(lmo)
+            has_faces = supports(lmo, InFace) and not projects
             yield Block(
                 closure(_project if projects else _argmin, lmo, like),
+                closure(_argmin_in_face, lmo, like, arity=2) if has_faces else None,
                 lmo.radius if scales else None,
                 vertex(replace(lmo, radius=1.0), atom, like) if scales else None,
                 projects,
@@ -107,6 +111,10 @@ def _project(lmo: Any, y: Tree) -> Tree:
 
 def _argmin(lmo: Any, direction: Tree) -> Tree:
     return tree.cast(lmo.argmin(direction), direction)
+
+
+def _argmin_in_face(lmo: Any, direction: Tree, x: Tree) -> Tree:
+    return tree.cast(lmo.argmin_in_face(direction, x), direction)
 
 
 def _only_scales(lmo: Any) -> bool:

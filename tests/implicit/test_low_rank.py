@@ -11,7 +11,7 @@ import jaxfw as fw
 from jaxfw import lmo
 from jaxfw._pytree import pytree
 
-SHAPE, SQUARE = (80, 66), (66, 66)
+SHAPE = 80, 66
 SEEN = np.nonzero(np.random.default_rng(0).random(SHAPE) < 0.7)
 
 
@@ -30,7 +30,7 @@ def thin_below(limit, region):
     return Thin
 
 
-NUCLEAR = thin_below(10, lmo.NuclearBall)
+NUCLEAR = thin_below(5, lmo.NuclearBall)
 
 
 def objective(x, weights, target):
@@ -61,7 +61,7 @@ def problem(region, shape, dtype=float, tol=1e-11):
 
 
 @functools.cache
-def differentiated(mode, *description):
+def differentiated(*description):
     """The value and a few mixtures of the entries of x, with their derivatives."""
     solve = problem(*description)
 
@@ -72,7 +72,7 @@ def differentiated(mode, *description):
         both = jnp.concatenate([solution.value[None], mixed.real, mixed.imag])
         return both, (both, solution.x, solution.gap)
 
-    return jax.jit(mode(results, has_aux=True))
+    return jax.jit(jax.jacrev(results, has_aux=True))
 
 
 def check(differentiate, radius):
@@ -92,43 +92,37 @@ def check(differentiate, radius):
     ids=["low rank", "high rank", "inside"],
 )
 def test_a_nuclear_ball(radius, ranks):
-    x = check(differentiated(jax.jacrev, NUCLEAR, SHAPE), radius)
+    x = check(differentiated(NUCLEAR, SHAPE), radius)
     assert np.linalg.matrix_rank(x, 1e-9) in ranks
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("mode", "description", "radii"),
-    [
-        (jax.jacrev, (thin_below(10, lmo.Spectraplex), SQUARE, complex), [8.0, 40.0]),
-        (jax.jacrev, (thin_below(10, lmo.UnitSpectraplex), SQUARE), [4.0, 100.0]),
-        (jax.jacfwd, (thin_below(20, lmo.NuclearBall), (150, 160)), [4.0, 10.0]),
-        (jax.jacrev, (sampled, SHAPE), [4.0]),
-    ],
-    ids=["complex spectraplex", "unit spectraplex", "two widths", "sampled"],
-)
-def test_other_hulls(mode, description, radii):
-    for radius in radii:
-        x = check(differentiated(mode, *description), radius)
-        print(radius, np.linalg.matrix_rank(x, 1e-9))
+def test_a_complex_spectraplex_at_two_widths():
+    differentiate = differentiated(thin_below(20, lmo.Spectraplex), (150, 150), complex)
+    low, middle = (np.linalg.matrix_rank(check(differentiate, r), 1e-9) for r in (8.0, 19.0))
+    assert 1 < low <= 16 < middle
+
+
+@pytest.mark.slow
+def test_a_sampled_ball():
+    check(differentiated(sampled, SHAPE), 4.0)
 
 
 @pytest.mark.slow
 def test_a_batch_of_mixed_ranks_in_float32_under_strict_rules():
-    numbers = np.array([[4.0, 0], [14.0, 0]])
-    expected = [differentiated(jax.jacrev, NUCLEAR, SHAPE)(row)[0] for row in numbers]
-    batched = jax.jit(jax.vmap(differentiated(jax.jacrev, NUCLEAR, SHAPE, np.float32, None)))
-    numbers = numbers.astype(np.float32)
+    batches = np.array([[[4.0, 0], [6.0, 0]], [[6.0, 0], [14.0, 0]]])
+    exact = differentiated(NUCLEAR, SHAPE)
+    batched = jax.jit(jax.vmap(differentiated(NUCLEAR, SHAPE, np.float32, None)))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        mixed, low = batched(numbers)[0], batched(numbers[[0, 0]])[0]
-        batched.trace(numbers).lower(lowering_platforms=("cuda", "tpu"))
-    np.testing.assert_allclose([*mixed, low[0]], [*expected, expected[0]], atol=0.02)
+        found = [batched(batch)[0] for batch in batches.astype(np.float32)]
+        batched.trace(batches[0].astype(np.float32)).lower(lowering_platforms=("cuda", "tpu"))
+    np.testing.assert_allclose(found, [[exact(row)[0] for row in b] for b in batches], atol=0.02)
 
 
 @pytest.mark.slow
 def test_the_value_has_second_derivatives_and_x_has_none():
     solve, at = problem(NUCLEAR, SHAPE), np.array([4.0, 0])
-    first = differentiated(jax.jacrev, NUCLEAR, SHAPE)
+    first = differentiated(NUCLEAR, SHAPE)
     slopes = [(first(at + h)[0][0] - first(at - h)[0][0]) / 2e-4 for h in 1e-4 * np.eye(2)]
     hessian = jax.jit(jax.hessian(lambda numbers: solve(numbers).value))(at)
     np.testing.assert_allclose(hessian, slopes, atol=2e-5)

@@ -37,8 +37,14 @@ def test_x_moves_within_its_face(jacobian):
     [
         (lmo.Box(0, 1), [0.28, 0.42, 0.12, 0.18], [[0, 0], [0, 1], [1, 0], [1, 1]]),
         (SQUARE, [0.7, 0.3], [[0, 0], [1, 1]]),
+        pytest.param(
+            lmo.Polytope([[1, 1]], [2], bounds=(0, 1)),
+            [0.7, 0.3],
+            [[0, 0], [1, 1]],
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["dependent atoms", "atoms that span less than the face"],
+    ids=["dependent atoms", "atoms that span less than the face", "an in-face oracle"],
 )
 def test_the_face_is_not_that_of_the_atoms(region, weights, corners):
     start, target = fw.ActiveSet.from_vertices(weights, corners), np.dot(weights, corners)
@@ -53,17 +59,24 @@ def test_the_face_is_not_that_of_the_atoms(region, weights, corners):
 
 
 @pytest.mark.slow
-def test_the_face_of_a_path_polytope_in_float32():
+@pytest.mark.parametrize(
+    ("has_faces", "cases"),
+    [(False, [0, 1, 2, 3, 4]), (True, [0, 161, 229, 236, 260])],
+    ids=["argmin alone", "a path outside the face ties within the tolerance"],
+)
+def test_the_face_of_a_path_polytope_in_float32(has_faces, cases):
     cells = np.arange(36).reshape(6, 6)
     edges = np.concatenate([np.c_[c[:-1].ravel(), c[1:].ravel()] for c in (cells, cells.T)])
     incidence = np.eye(36)[edges[:, 0]].T - np.eye(36)[edges[:, 1]].T
+    paths = lmo.ShortestPath(edges, 0, 35)
+    region = paths if has_faces else lmo.Custom(lambda costs: paths.argmin(costs))
 
     def flow(target):
-        x = project(target, lmo.ShortestPath(edges, 0, 35), method=None).x
+        x = project(target, region, method=None).x
         return x, x
 
     differentiate, rng = jax.jit(jax.jacrev(flow, has_aux=True)), np.random.default_rng(0)
-    for target in rng.normal(size=(5, len(edges))).astype(np.float32):
+    for target in rng.normal(size=(max(cases) + 1, len(edges)))[cases].astype(np.float32):
         jacobian, x = map(np.asarray, differentiate(target))
         circulations = null_space(np.r_[incidence, np.diag(x < 1e-5)])
         assert_allclose(jacobian, circulations @ circulations.T, atol=1e-5)

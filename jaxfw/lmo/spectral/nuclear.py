@@ -27,6 +27,11 @@ class PairHull(RankOneHull):
     def sides(self, atom: Pair) -> Pair:
         return atom
 
+    def _factors_of(self, atoms: Pair, weights: Array) -> Factors:
+        """Those of a weighted sum of vertices."""
+        left, right = (side.T for side in atoms)
+        return Factors.of_sum(left, self.radius_for(left) * matrices.widen(weights), right)
+
     def _least_score(self, matrix: Array) -> Array:
         return -jnp.linalg.svd(matrices.finite(matrix), compute_uv=False)[0]
 

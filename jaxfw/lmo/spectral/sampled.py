@@ -74,15 +74,14 @@ class SampledNuclearBall(PairHull):
             raise ValueError(_NO_FACTORS)
         solution._require_single("factors()")
         known = (active.weights[-1] == 0) | ~active.anchor.any()
-        left, right = (side.T for side in active.atoms)
-        weights = solution.lmo.radius_for(left) * matrices.widen(active.weights[:-1])
-        if _checks.is_traced(known, weights):
-            factors = Factors.of_sum(left, weights, right)
+        lmo, weights = solution.lmo, active.weights[:-1]
+        if _checks.is_traced(known, weights, lmo.radius):
+            factors = lmo._factors_of(active.atoms, weights)
             return factors._replace(values=jnp.where(known, factors.values, jnp.nan))
         if not known:
             raise ValueError(_NO_FACTORS)
         used = np.flatnonzero((weights > 0) | (np.arange(len(weights)) == 0))
-        factors = Factors.of_sum(left[:, used], weights[used], right[:, used])
+        factors = lmo._factors_of(*tree.take((active.atoms, weights), used))
         return factors.resized(max(int(factors.rank), 1))
 
     def predict(self, solution: Any, rows: ArrayLike, columns: ArrayLike) -> Array:
