@@ -62,7 +62,7 @@ class Router:
         A link with an infinite time is closed. Only routes quicker than `known` are traced.
         """
         known = np.full(len(self.trips), np.inf) if known is None else known
-        quickest = np.lexsort((times, self.arc_of))[self.first_of_arc]
+        quickest = np.lexsort((times, self.arc_of))[self.first_of_arc].astype(np.int32)
         least = np.empty(len(self.trips))
         travellers, arcs = [np.zeros(0, int)], [np.zeros(0, int)]
         for pairs, trees, distances, parents in self._trees(times[quickest]):
@@ -78,7 +78,7 @@ class Router:
                 pairs, trees, nodes = pairs[further], trees[further], before[further]
         links = quickest[np.searchsorted(self.arcs, np.concatenate(arcs))]
         traced = least < known
-        rows = (traced.cumsum() - 1)[np.concatenate(travellers)]
+        rows = (traced.cumsum(dtype=np.int32) - 1)[np.concatenate(travellers)]
         shape = traced.sum(), len(times)
         matrix = scipy.sparse.csr_array((np.ones(len(rows)), (rows, links)), shape)
         return least, Routes(matrix, np.flatnonzero(traced), self.trips[traced])
