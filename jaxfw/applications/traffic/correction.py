@@ -17,6 +17,13 @@ _STEPS_ALONE, _STEPS_AMONG_OTHERS = 32, 15
 """The next block undoes what a precise solve gains, so one of several stops short of Newton."""
 
 
+def extrapolated(routes: Routes, momentum: float) -> Routes:
+    """Carry on with a part of the last round's shifts, as in Nesterov's method."""
+    ahead = np.maximum(routes.flows + momentum * (routes.flows - routes.earlier), 0)
+    excess = np.bincount(routes.pairs, ahead) / np.bincount(routes.pairs, routes.flows)
+    return routes._replace(flows=ahead / excess[routes.pairs], earlier=routes.flows)
+
+
 def corrected(routes: Routes, delays: Delays, pair_count: int, tol: float) -> Routes:
     """Shift trips between each pair's main route and its others, the detours; drop the unused.
 
@@ -64,8 +71,8 @@ def corrected(routes: Routes, delays: Delays, pair_count: int, tol: float) -> Ro
 
     shifts = np.where(shifts <= lower, -routes.flows[detours], shifts * units)
     moved = np.bincount(detours, shifts, count) - np.bincount(main, shifts, count)
-    used = np.flatnonzero(routes.flows + moved > 0)
-    return Routes(routes.links[used], routes.pairs[used], (routes.flows + moved)[used])
+    routes = routes._replace(flows=routes.flows + moved)
+    return Routes(*(column[np.flatnonzero(routes.flows > 0)] for column in routes))
 
 
 def _blocks(lengths: np.ndarray, size: int, entries: int) -> Iterator[np.ndarray]:

@@ -9,14 +9,14 @@ import operator
 import time
 
 import numpy as np
-import scipy.sparse
 
 import jaxfw as fw
-from jaxfw.applications.traffic.correction import corrected
+from jaxfw.applications.traffic.correction import corrected, extrapolated
 from jaxfw.applications.traffic.network import Delays, Network
-from jaxfw.applications.traffic.routes import Router, Routes
+from jaxfw.applications.traffic.routes import Router
 
 _PATIENCE = 50
+_ROUNDS_WITHOUT_MOMENTUM, _MOST_MOMENTUM = 5, 0.9
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,9 +72,10 @@ def assign(
     router.require_connected()
     _, routes = router.shortest(delays.base)
     steps, record, record_step = 0, np.inf, 0
+    last_value, descents = np.inf, 0
     while True:
         flows = routes.link_flows
-        times = delays.times(flows)
+        times, value = delays.times(flows), float(delays.beckmann(flows))
         known = np.full(len(router.trips), np.inf)
         np.minimum.at(known, routes.pairs, routes.links @ times)
         least, quicker = router.shortest(times, known * (1 - 1e-14))
@@ -90,13 +91,11 @@ def assign(
             fw.Status.TIMEOUT: time.monotonic() >= deadline,
         }
         for status in filter(endings.get, endings):
-            value = float(delays.beckmann(flows))
             return Assignment(flows, times, value, gap, gap / (total or 1), steps, status)
 
-        routes = Routes(
-            scipy.sparse.vstack([routes.links, quicker.links], "csr"),
-            np.r_[routes.pairs, quicker.pairs],
-            np.r_[routes.flows, 0 * quicker.flows],
-        )
+        # Momentum builds up while the value falls. Congested networks need it for their long tail.
+        last_value, descents = value, descents + 1 if value < last_value else 1
+        momentum = np.clip(1 - _ROUNDS_WITHOUT_MOMENTUM / descents, 0, _MOST_MOMENTUM)
+        routes = extrapolated(routes, momentum).joined(quicker)
         routes = corrected(routes, delays, len(router.trips), tol=gap / 100)
         steps += 1

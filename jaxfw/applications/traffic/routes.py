@@ -17,10 +17,20 @@ class Routes(NamedTuple):
     """A row for each route, with a 1 for each of its links."""
     pairs: np.ndarray
     flows: np.ndarray
+    earlier: np.ndarray
+    """The flows one round ago."""
 
     @property
     def link_flows(self) -> np.ndarray:
         return self.flows @ self.links
+
+    def joined(self, new: "Routes") -> "Routes":
+        """With further routes, which nobody takes yet."""
+        return Routes(
+            scipy.sparse.vstack([self.links, new.links], "csr"),
+            np.r_[self.pairs, new.pairs],
+            *(np.pad(flows, (0, len(new.pairs))) for flows in (self.flows, self.earlier)),
+        )
 
 
 class Router:
@@ -81,7 +91,7 @@ class Router:
         rows = (traced.cumsum(dtype=np.int32) - 1)[np.concatenate(travellers)]
         shape = traced.sum(), len(times)
         matrix = scipy.sparse.csr_array((np.ones(len(rows)), (rows, links)), shape)
-        return least, Routes(matrix, np.flatnonzero(traced), self.trips[traced])
+        return least, Routes(matrix, np.flatnonzero(traced), self.trips[traced], self.trips[traced])
 
     def require_connected(self) -> None:
         least, _ = self.shortest(np.ones(len(self.arc_of)), known=np.zeros(len(self.trips)))
