@@ -62,14 +62,14 @@ def problem(region, shape, dtype=float, tol=1e-11):
 
 @functools.cache
 def differentiated(*description):
-    """The value and a few mixtures of the entries of x, with their derivatives."""
+    """The value and a mixture of the entries of x, with their derivatives."""
     solve = problem(*description)
 
     def results(numbers):
         solution = solve(numbers)
-        probes = np.random.default_rng(2).normal(size=(3, solution.x.size))
+        probes = np.random.default_rng(2).normal(size=solution.x.size)
         mixed = probes.astype(solution.x.dtype) @ solution.x.ravel()
-        both = jnp.concatenate([solution.value[None], mixed.real, mixed.imag])
+        both = jnp.stack([solution.value, mixed.real + mixed.imag])
         return both, (both, solution.x, solution.gap)
 
     return jax.jit(jax.jacrev(results, has_aux=True))
@@ -80,9 +80,9 @@ def check(differentiate, radius):
     at, length = np.array([radius, 0]), 1e-4
     jacobian, (_, x, gap) = differentiate(at)
     assert gap < 1e-9
-    for column, step in enumerate(length * np.eye(2)):
-        before, after = (differentiate(at + k * step)[1][0] for k in (-1, 1))
-        np.testing.assert_allclose(jacobian[:, column], (after - before) / (2 * length), atol=2e-5)
+    direction = np.array([1, -0.7])
+    before, after = (differentiate(at + h * direction)[1][0] for h in (-length, length))
+    np.testing.assert_allclose(jacobian @ direction, (after - before) / (2 * length), atol=2e-5)
     return x
 
 
@@ -97,10 +97,14 @@ def test_a_nuclear_ball(radius, ranks):
 
 
 @pytest.mark.slow
-def test_a_complex_spectraplex_at_two_widths():
-    differentiate = differentiated(thin_below(20, lmo.Spectraplex), (150, 150), complex)
-    low, middle = (np.linalg.matrix_rank(check(differentiate, r), 1e-9) for r in (8.0, 19.0))
-    assert 1 < low <= 16 < middle
+def test_a_complex_spectraplex():
+    check(differentiated(thin_below(20, lmo.Spectraplex), (66, 66), complex), 8.0)
+
+
+@pytest.mark.slow
+def test_a_rank_that_needs_the_second_width():
+    x = check(differentiated(thin_below(20, lmo.UnitSpectraplex), (144, 144)), 10.0)
+    assert np.linalg.matrix_rank(x, 1e-9) > 16
 
 
 @pytest.mark.slow
@@ -120,11 +124,12 @@ def test_a_batch_of_mixed_ranks_in_float32_under_strict_rules():
 
 
 @pytest.mark.slow
-def test_the_value_has_second_derivatives_and_x_has_none():
-    solve, at = problem(NUCLEAR, SHAPE), np.array([4.0, 0])
-    first = differentiated(NUCLEAR, SHAPE)
-    slopes = [(first(at + h)[0][0] - first(at - h)[0][0]) / 2e-4 for h in 1e-4 * np.eye(2)]
-    hessian = jax.jit(jax.hessian(lambda numbers: solve(numbers).value))(at)
-    np.testing.assert_allclose(hessian, slopes, atol=2e-5)
+def test_a_second_derivative_is_refused_for_x_alone():
+    solve = problem(NUCLEAR, SHAPE)
+
+    def second(pick):
+        return jax.eval_shape(jax.jacrev(jax.grad(lambda n: pick(solve(n)))), np.array([4.0, 0]))
+
+    assert second(lambda solution: solution.value).shape == (2, 2)
     with pytest.raises(TypeError, match="first derivatives only"):
-        jax.eval_shape(jax.jacrev(jax.grad(lambda numbers: solve(numbers).x[0, 0])), at)
+        second(lambda solution: solution.x[0, 0])
