@@ -39,13 +39,14 @@ class Review(NamedTuple):
 class FullyCorrective(Method):
     """Correct all of x at each step: by projected gradient steps, and by Newton's method when slow.
 
+    The gradient steps turn into conjugate gradients for as long as x stays in one face.
     Where the oracle has a projection, the correction is made in the region itself and x needs no
     active set. For any other oracle, a step adds the oracle's best vertices to the active set and
     corrects their weights until the gap within their hull is a tenth of the whole gap.
 
     The Newton correction uses Hessian-vector products to fit a model μI + WᵀW of low rank. Without
-    a second derivative, or where f is not convex, the model is built from gradients alone. A line
-    search guards every step, and the oracle gives the certificate.
+    a second derivative, or where f is not convex, the model is built from gradients alone. A step
+    is taken only if f stays below its recent average, and the oracle gives the certificate.
 
     Args:
         capacity: The number of slots for atoms. Setting it asks for an active set also where the
@@ -86,15 +87,15 @@ class FullyCorrective(Method):
 
 def _step_in_region(problem: Problem, state: State) -> State:
     pace, momentum, review = state.method_state
-    first, reviews = state.steps, newton.is_affordable(problem, state.x)
+    first, has_newton = state.steps, newton.is_affordable(problem, state.x)
     last = first + 1 + problem.spare_steps(state)
-    last = jnp.clip(review.step, first + 1, last) if reviews else last
+    last = jnp.clip(review.step, first + 1, last) if has_newton else last
     state, pace, momentum = gradient_steps(problem, state, pace, momentum, last)
-    if reviews:
+    if has_newton:
         due = state.steps >= review.step
         state, review = when(due, lambda c: _reviewed(problem, *c, pace), (state, review))
-        corrected = state.step_kind == StepKind.CORRECTION.value
-        momentum = tree.where(corrected, tree.zeros_like(momentum), momentum)
+        jumped = state.step_kind == StepKind.CORRECTION.value
+        momentum = tree.where(jumped, tree.zeros_like(momentum), momentum)
     # The loop counts one of the steps.
     steps = jnp.maximum(state.steps - 1, first)
     return state.replace(steps=steps, method_state=(pace, momentum, review))

@@ -64,6 +64,19 @@ def test_solves_what_gradient_steps_would_take_millions_for(fun, lmo, decades):
 
 
 @slow
+def test_gradient_steps_in_one_face_are_conjugate():
+    # With four distinct curvatures, conjugate gradients end after four steps.
+    rng = np.random.default_rng(0)
+    A = (
+        np.diag(np.sqrt(np.resize([1.0, 2.0, 3.0, 5.0], N)))
+        @ np.linalg.qr(rng.normal(size=(N, N)))[0]
+    )
+    best = rng.uniform(-0.2, 0.2, N)
+    solution = fw.minimize(residual, fw.lmo.Box(-1, 1), np.zeros(N), (A, A @ best), tol=1e-11)
+    np.testing.assert_allclose(solution.check().x, best, atol=1e-12)
+    assert solution.steps <= 5
+
+
 def test_newton_steps_work_in_float32():
     A, b = ill_conditioned(dtype=np.float32)
     x0 = np.zeros(N, np.float32)
