@@ -21,6 +21,7 @@ nav:
       - problem-forms.md
       - integer.md
       - optax.md
+      - layers.md
   - Applications:
       - applications.md
       - design.md

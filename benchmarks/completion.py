@@ -56,7 +56,7 @@ def main() -> None:
         )
 
     rows, columns, seen = observe(options.entries)
-    ball = fw.lmo.SampledNuclearBall(radius, rows, columns, (n, n))
+    ball = fw.lmo.SampledNuclearBall(rows, columns, (n, n), radius)
     solve = jax.jit(
         lambda ball, seen: fw.minimize(
             squared_error,

@@ -29,7 +29,7 @@ def loss(x, seen):
 radii, errors = [600.0, 900.0, 1200.0, 1350.0], []
 print("radius  steps      gap  rank  held-out error")
 for radius in radii:
-    ball = fw.lmo.SampledNuclearBall(radius, rows[train], columns[train], shape)
+    ball = fw.lmo.SampledNuclearBall(rows[train], columns[train], shape, radius)
     solution = fw.minimize(loss, ball, jnp.zeros(len(seen)), args=(seen,), tol=1e-5).check()
     predicted = ball.predict(solution, rows[test], columns[test])
     errors.append(np.linalg.norm(predicted - truth[test]) / np.linalg.norm(truth[test]))

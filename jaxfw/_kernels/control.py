@@ -22,18 +22,18 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     def for_those_in_need(value: T) -> T:
         return lax.cond(condition, update, _same, value)
 
-    return lax.cond(for_any_member(condition), for_those_in_need, _same, value)
+    return lax.cond(batch_maximum(condition), for_those_in_need, _same, value)
 
 
 @custom_vmap
-def for_any_member(condition: Array) -> Array:
-    """The condition; under `vmap`, one answer for the whole batch."""
-    return condition
+def batch_maximum(value: Array) -> Array:
+    """The value; under `vmap`, the largest in the batch. For a condition, whether any holds."""
+    return value
 
 
-@for_any_member.def_vmap
-def _over_the_batch(_: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return for_any_member(condition.any(0) if batched[0] else condition), False
+@batch_maximum.def_vmap
+def _over_the_batch(_: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_maximum(value.max(0) if batched[0] else value), False
 
 
 def _same(value: T) -> T:

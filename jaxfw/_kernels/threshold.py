@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import tree
-from jaxfw._kernels.control import for_any_member
+from jaxfw._kernels.control import batch_maximum
 from jaxfw._kernels.reductions import together
 
 _MAX_ROUNDS = 200
@@ -47,7 +47,7 @@ def _michelot(y: Array, total: Array, start: Array) -> tuple[Array, Array]:
 
     carry = (start, jnp.full_like(total, jnp.inf), jnp.array(True), 0)
     # A further round changes nothing, so a batch needs no masks.
-    return lax.while_loop(lambda c: for_any_member(c[2]) & (c[3] < _MAX_ROUNDS), refine, carry)[:2]
+    return lax.while_loop(lambda c: batch_maximum(c[2]) & (c[3] < _MAX_ROUNDS), refine, carry)[:2]
 
 
 def onto_capped_simplex(y: Array, total: Array, cap: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._kernels import matrices, tree
-from jaxfw._kernels.control import for_any_member
+from jaxfw._kernels.control import batch_maximum
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.implicit.refusal import first_order_only
 from jaxfw.implicit.system import System
@@ -46,7 +46,7 @@ def move(
             return jnp.where(sound, 1, jnp.nan) * within()
         sound &= excess <= _SETTLED * jnp.where(space.values > 0, space.values, jnp.inf).min()
         otherwise = functools.partial(attempt, *wider) if wider else dense
-        return lax.cond(for_any_member(~sound), otherwise, within)
+        return lax.cond(batch_maximum(~sound), otherwise, within)
 
     return one * attempt(*widths)
 

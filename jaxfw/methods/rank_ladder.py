@@ -5,9 +5,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxfw._kernels.control import batch_maximum
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ class Ladder(NamedTuple):
     def at(self, rung: Rung, function: Callable[[int], T]) -> T:
         """`function(width)`. Under `vmap` only the widest rung in use runs, for every problem."""
         branches = [functools.partial(function, width) for width in self.widths]
-        return lax.switch(_batch_maximum(rung.level), branches)
+        return lax.switch(batch_maximum(rung.level), branches)
 
     def is_tight(self, rung: Rung, rank: Array) -> Array:
         """Whether a wider step might have had a higher rank."""
@@ -70,13 +71,3 @@ class Ladder(NamedTuple):
     def _width(self, level: Array) -> Array:
         level = jnp.clip(level, 0, len(self.widths) - 1)
         return lax.select_n(level, *map(jnp.int32, self.widths))
-
-
-@jax.custom_batching.custom_vmap
-def _batch_maximum(level: Array) -> Array:
-    return level
-
-
-@_batch_maximum.def_vmap
-def _over_batch(size: int, batched: list[bool], level: Array) -> tuple[Array, bool]:
-    return _batch_maximum(level.max()), False

@@ -25,14 +25,7 @@ def _default_momentum(t: Array) -> Array:
 
 @pytree
 class Estimator:
-    """What the stochastic methods share.
-
-    Args:
-        step_size: A number, a schedule of the step count t = 0, 1, …, or a rule from `fw.steps`
-            that does not evaluate the objective. By default 2/(t + 8).
-        batches: How many batches a step averages: a number or a function of t, rounded up. This
-            is how a batch grows while every shape stays the same.
-    """
+    """What the stochastic methods share. `VarianceReduced` describes the options."""
 
     step_size: Any = None
     batches: Any = 1
@@ -58,6 +51,8 @@ class Estimator:
 class Minibatch(Estimator):
     """The gradient of the batches alone. It converges only if `batches` grows (Hazan and Luo).
 
+    The options are those of `VarianceReduced`.
+
     >>> method = fw.stochastic.Minibatch(batches=lambda t: 1 + t**2 / 100)
     >>> int(method.batch_count(jnp.array(20.0)))
     5
@@ -72,7 +67,7 @@ class Momentum(Estimator):
     """d ← ρd + (1 − ρ)g, which converges with a constant batch (Mokhtari, Hassani and Karbasi).
 
     `momentum` is ρ: a number or a function of t, by default 1 − 4/(t + 8)^(2/3). The average starts
-    afresh from each full gradient.
+    afresh from each full gradient. The other options are those of `VarianceReduced`.
 
     >>> round(fw.stochastic.Momentum().momentum(992), 6)
     0.96
@@ -96,6 +91,12 @@ class VarianceReduced(Estimator):
     """d = ∇f(x̃) + g(x) − g(x̃), where x̃ has the last full gradient (SVRF of Hazan and Luo).
 
     Both g come from the same batches, so the noise vanishes as x settles. This is the default.
+
+    Args:
+        step_size: A number, a schedule of the step count t = 0, 1, …, or a rule from `fw.steps`
+            that does not evaluate the objective. By default 2/(t + 8).
+        batches: How many batches a step averages: a number or a function of t, rounded up. This
+            is how a batch grows while every shape stays the same.
 
     >>> def loss(x, batch):
     ...     return jnp.mean((x - batch) ** 2)

@@ -16,7 +16,7 @@ SEEN = np.nonzero(np.random.default_rng(0).random(SHAPE) < 0.7)
 
 
 def sampled(radius):
-    return lmo.SampledNuclearBall(radius, *SEEN, SHAPE)
+    return lmo.SampledNuclearBall(*SEEN, SHAPE, radius)
 
 
 def thin_below(limit, region):

@@ -19,7 +19,7 @@ def loss(x, seen):
 def observe(radius, rank=2, shape=SHAPE, entries=ENTRIES, dtype=float):
     target = instance(shape, rank, dtype=dtype)[0]
     rows, columns = np.random.default_rng(1).integers(shape, size=(entries, 2)).T
-    return fw.lmo.SampledNuclearBall(radius, rows, columns, shape), target[rows, columns], target
+    return fw.lmo.SampledNuclearBall(rows, columns, shape, radius), target[rows, columns], target
 
 
 def solve(ball, seen, x0=None, **options):
@@ -92,7 +92,7 @@ def test_a_path_of_radii_under_vmap_in_single_complex():
     ball, seen, _ = observe(1.0, dtype=np.complex64)
 
     def fit(radius):
-        region = fw.lmo.SampledNuclearBall(radius, ball.rows, ball.columns, SHAPE)
+        region = fw.lmo.SampledNuclearBall(ball.rows, ball.columns, SHAPE, radius)
         solution = solve(region, seen, tol=1e-6)
         return solution, region.predict(solution, 3, 4)
 
@@ -129,7 +129,7 @@ def test_other_methods_give_factors_if_they_keep_every_atom():
 )
 def test_bad_indices_are_refused(rows, columns, shape, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        fw.lmo.SampledNuclearBall(1.0, rows, columns, shape)
+        fw.lmo.SampledNuclearBall(rows, columns, shape, 1.0)
 
 
 def test_a_dense_start_is_refused():

@@ -27,17 +27,17 @@ class SampledNuclearBall(PairHull):
     iterations on the sparse gradient, and `Spectral` keeps X in factors. Value and gap are those
     of the same loss over `NuclearBall(radius)`. An entry may be listed more than once.
 
-    >>> ball = fw.lmo.SampledNuclearBall(3.0, rows=[0, 0, 1], columns=[0, 1, 0], shape=(2, 2))
+    >>> ball = fw.lmo.SampledNuclearBall(rows=[0, 0, 1], columns=[0, 1, 0], shape=(2, 2), radius=3)
     >>> seen = jnp.array([2.0, 2**0.5, 2**0.5])
     >>> solution = fw.minimize(lambda x: jnp.sum((x - seen) ** 2), ball, jnp.zeros(3))
     >>> ball.predict(solution, [1], [1]).round(2)
     Array([1.], dtype=float64)
     """
 
-    radius: Any
     rows: Any
     columns: Any
     shape: tuple[int, int] = static()
+    radius: Any = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.shape, tuple | list) or len(self.shape) != 2:

@@ -23,7 +23,7 @@ def sampled(shape, count, dtype=float):
         np.add.at(matrix, (rows, columns), g)
         return -2 * singular_values(matrix)[0]
 
-    return Case(lmo.SampledNuclearBall(2.0, rows, columns, shape), np.zeros(count, dtype), minimum)
+    return Case(lmo.SampledNuclearBall(rows, columns, shape, 2.0), np.zeros(count, dtype), minimum)
 
 
 # fmt: off
