@@ -185,6 +185,9 @@ def _as_vector(values: Tree, x: Tree, name: str) -> np.ndarray:
     """One number for each entry of `tree.ravel(x)`."""
 
     def spread(value: Any, block: Tree) -> list[np.ndarray]:
+        if isinstance(block, list | tuple) and tree.is_number_list(value):
+            # A list of numbers mirrors a list of arrays.
+            return [part for pair in zip(value, block, strict=True) for part in spread(*pair)]
         value = np.asarray(value, float)
         return [np.broadcast_to(value, leaf.shape).ravel() for leaf in jax.tree.leaves(block)]
 

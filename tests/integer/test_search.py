@@ -166,6 +166,16 @@ def test_a_limit_returns_the_incumbent_and_a_valid_bound(limit, status, capsys):
     assert "bound=" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+def test_a_list_of_flags_mirrors_a_list_of_arrays():
+    def distance(x):
+        return sum(jnp.sum((block - 0.7) ** 2) for block in x)
+
+    x0 = [np.zeros(2), np.zeros(2)]
+    x = fw.integer.minimize(distance, fw.lmo.Box(0, 2), x0, integer=[True, False]).check().x
+    np.testing.assert_allclose(x, [[1, 1], [0.7, 0.7]], atol=1e-4)
+
+
 def test_a_whole_start_is_an_incumbent():
     box, improved = fw.lmo.Box(-1, 3), 0
     for data in map(draw, range(6)):

@@ -25,6 +25,7 @@ class Assignment:
 
     `gap`, the Frank-Wolfe gap, is the total travel time less what it would be if every trip took a
     shortest route at these times. `relative_gap` is its share of the total travel time.
+    See `assign`.
     """
 
     flows: np.ndarray

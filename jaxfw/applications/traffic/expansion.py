@@ -19,7 +19,7 @@ _LEAST_WIDTH = 0.1
 class Expansion(NamedTuple):
     """For each candidate, whether it is `built`; the `flows` on all links; and the search's result.
 
-    `built` and `flows` are None if a limit came before any design was found.
+    `built` and `flows` are None if a limit came before any design was found. See `expand`.
     """
 
     built: Any

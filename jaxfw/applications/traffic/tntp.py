@@ -29,6 +29,17 @@ def read_tntp(
     Each link gets the fixed cost toll_weight · toll + distance_weight · length. A file that is
     malformed, cut short or at odds with its header raises a `ValueError` that names the line; so
     does a trip without a route, naming its zones.
+
+    >>> import pathlib, tempfile
+    >>> from jaxfw.applications import traffic
+    >>> header = "<NUMBER OF ZONES> 2\\n<NUMBER OF NODES> 2\\n<NUMBER OF LINKS> 1\\n"
+    >>> header += "<END OF METADATA>\\n"
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     net, trips = pathlib.Path(folder, "net"), pathlib.Path(folder, "trips")
+    ...     _ = net.write_text(header + "1 2 100 1 5 0.15 4 0 0 1 ;\\n")
+    ...     _ = trips.write_text(header + "Origin 1\\n2 : 30.0;\\n")
+    ...     traffic.read_tntp(net, trips).demand.toarray().tolist()
+    [[0.0, 30.0], [0.0, 0.0]]
     """
     net, trips = _File(net_path), _File(trips_path)
     nodes, zones = net.count("NUMBER OF NODES"), net.count("NUMBER OF ZONES")
