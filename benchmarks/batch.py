@@ -4,7 +4,6 @@ python -m benchmarks.batch [--size 50] [--count 1024] [--seeds 3]
 """
 
 import argparse
-import statistics
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,14 @@ import jaxfw as fw
 from benchmarks import baseline, problems
 from benchmarks.compare import judge_of
 from benchmarks.peers import PEERS, as_qp
-from benchmarks.timing import TOLERANCE, median_seconds, timed
+from benchmarks.timing import TOLERANCE, in_turns, timed
 
 NAME = "simplex_least_squares"
 
 
-def as_quadratic(P: jax.Array, q: jax.Array) -> jax.Array:
-    return fw.minimize(fw.Quadratic(P, q), fw.lmo.Simplex(), jnp.zeros_like(q), tol=TOLERANCE).x
+def as_quadratic(f: fw.Quadratic) -> jax.Array:
+    x0 = jnp.full(len(f.b), 1 / len(f.b))
+    return fw.minimize(f, fw.lmo.Simplex(), x0, tol=TOLERANCE).x
 
 
 def as_function(A: jax.Array, b: jax.Array) -> jax.Array:
@@ -44,6 +44,7 @@ def race(instances: list[problems.Instance]) -> dict[str, float]:
     runs = {}
     for form, solve in FORMS.items():
         arrays = [jnp.asarray(np.stack(column)) for column in zip(*data[form], strict=True)]
+        arrays = [fw.Quadratic(*arrays)] if form == "Quadratic" else arrays
         runs[form] = lambda solve=solve, arrays=arrays: solve(*arrays)
         answers = np.asarray(timed(runs[form])[0])
         assert max(judge(x) for judge, x in zip(judges, answers, strict=True)) <= 1.001 * TOLERANCE
@@ -51,8 +52,7 @@ def race(instances: list[problems.Instance]) -> dict[str, float]:
         solvers = [PEERS["PIQP"](NAME, instance) for instance in instances]
         counts = list(map(fewest_iterations, solvers, judges))
         runs["PIQP"] = lambda: [solve(count) for solve, count in zip(solvers, counts, strict=True)]
-    rounds = [{label: median_seconds(run, 0.1) for label, run in runs.items()} for _ in range(5)]
-    return {label: statistics.median(times[label] for times in rounds) for label in runs}
+    return in_turns(runs)
 
 
 def main() -> None:

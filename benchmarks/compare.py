@@ -21,7 +21,7 @@ import numpy as np
 import jaxfw as fw
 from benchmarks import baseline, problems
 from benchmarks.peers import PEERS
-from benchmarks.timing import TOLERANCE, Result, Solver, measure, median_seconds, timed
+from benchmarks.timing import TOLERANCE, Result, Solver, in_turns, measure, median_seconds, timed
 
 Results = dict[str, Result]
 _baseline_loop = functools.cache(baseline.projected_gradient)
@@ -69,12 +69,11 @@ def race(name: str, instance: problems.Instance, rivals: dict, limit: float) -> 
             results[label], iterations = measure(solve, judge, limit)
             runs[label] = functools.partial(solve, iterations)
 
-    # A machine's speed drifts, so a close race is run again in turns.
+    # A close race is run again.
     close = [label for label in runs if results[label].seconds < min(3 * ours.seconds, 0.5)]
     if len(close) > 1:
-        rounds = [{label: median_seconds(runs[label], 0.05) for label in close} for _ in range(9)]
-        for label in close:
-            results[label].seconds = statistics.median(times[label] for times in rounds)
+        for label, seconds in in_turns({label: runs[label] for label in close}).items():
+            results[label].seconds = seconds
     return results
 
 

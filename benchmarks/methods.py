@@ -19,7 +19,7 @@ import numpy as np
 import jaxfw as fw
 from benchmarks import problems, public
 from benchmarks.compare import default_call, judge_of
-from benchmarks.timing import TOLERANCE, median_seconds, timed
+from benchmarks.timing import TOLERANCE, in_turns, timed
 from jaxfw import methods
 
 METHODS = {
@@ -52,7 +52,7 @@ def public_problems(folder: Path) -> Iterator[tuple[str, Callable, Callable]]:
         yield on_simplices(f"port{number}", 2 * covariance, 0 * mean)
 
 
-def run(call: Callable[..., fw.Solution], limit: float) -> tuple[fw.Solution, float, float]:
+def longest_run(call: Callable[..., fw.Solution], limit: float) -> tuple[Callable, float, float]:
     """The longest run within the limit, its time, and the time to compile."""
     _, compiling = timed(lambda: call(max_steps=0))
     steps = 4
@@ -60,30 +60,34 @@ def run(call: Callable[..., fw.Solution], limit: float) -> tuple[fw.Solution, fl
         solve = functools.partial(call, max_steps=steps)
         solution, seconds = timed(solve)
         if solution.status != fw.Status.MAX_STEPS or seconds > limit / 2:
-            return solution, seconds if seconds > 0.1 else median_seconds(solve, 0.2), compiling
+            return solve, seconds, compiling
         steps = int(steps * min(16, limit / seconds))
 
 
 def report(title: str, call: Callable, judge: Callable, limit: float) -> None:
+    runs, times, compiling = {}, {}, {}
     for label, method in METHODS.items():
         try:
-            solution, seconds, compiling = run(
+            runs[label], times[label], compiling[label] = longest_run(
                 functools.partial(call, method=method, tol=TOLERANCE), limit
             )
         except TypeError as error:
             if "needs an oracle with" not in str(error):
                 raise
-            continue
+    times |= in_turns({label: runs[label] for label in runs if times[label] < 0.1}, rounds=5)
+
+    for label, run in runs.items():
+        solution = run()
         state = solution.state
         cells = [
             title,
-            f"{solution.method} (default)" if method is None else label,
-            f"{seconds:.2g}",
+            f"{solution.method} (default)" if label == "default" else label,
+            f"{times[label]:.2g}",
             f"{state.steps:,}",
             f"{state.oracle_calls:,}",
             "" if state.active_set is None else f"{state.active_set.size:,}",
             f"{judge(solution.x):.1e}",
-            f"{compiling:.1f}",
+            f"{compiling[label]:.1f}",
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
     jax.clear_caches()

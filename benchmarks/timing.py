@@ -46,6 +46,12 @@ def median_run(run: Callable[[], tuple], budget: float = 2.0) -> tuple:
     return statistics.median(seconds for seconds, *_ in runs), *runs[0][1:]
 
 
+def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 9) -> dict[str, float]:
+    """The median seconds of each run. They take turns, because a machine's speed drifts."""
+    times = [{name: median_seconds(run, 0.05) for name, run in runs.items()} for _ in range(rounds)]
+    return {name: statistics.median(turn[name] for turn in times) for name in runs}
+
+
 def measure(solve: Solver, judge: Callable[[Any], float], limit: float) -> tuple[Result, int]:
     """Search for the fewest iterations that satisfy the judge, and time that many.
 

@@ -88,9 +88,10 @@ def _in_face(
     problem: Problem, state: State, trial: Trial, momentum: Momentum, bold: Array
 ) -> tuple[Momentum, Array]:
     """Gain momentum if the step stayed in one face; else set μ by Barzilai and Borwein's rules."""
-    s, y, grad = (problem.lmo.tangent(state.x, v) for v in (trial.s, trial.y, state.grad))
-    length, turn = tree.vdots((s, s), (y, y))
-    stayed = trial.accepted & (length > 0.999 * trial.length)
+    y, grad = (problem.lmo.tangent(state.x, v) for v in (trial.y, state.grad))
+    bend, turn = tree.vdots((trial.s, y), (y, y))
+    # The part of y across the face shows in ⟨s, y⟩ only if s has such a part too.
+    stayed = trial.accepted & (jnp.abs(bend - trial.bend) <= 1e-3 * trial.bend)
     momentum, curvature = momentum.after(Secant(trial.s, trial.y), grad, stayed)
     # Only the face counts for the cautious rule: across it, y is large and harmless.
     cautious = tree.divide(turn, trial.bend)
