@@ -22,8 +22,8 @@ class Design(NamedTuple):
     """Weights or counts `x`, with the criterion's `value` and a lower `bound` on the best value.
 
     `efficiency` is a proven lower bound on (det M / det M*)^(1/p) or on tr M*⁻¹ / tr M⁻¹, where M*
-    belongs to the best design of the same kind. `x` is None if no design was found. `approximate` and
-    `exact` return one, and have examples.
+    belongs to the best design of the same kind. `x` is None if no design was found. See
+    `approximate` and `exact`.
     """
 
     x: Any
