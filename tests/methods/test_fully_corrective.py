@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
+from scipy.special import softmax
 
 import jaxfw as fw
 from benchmarks import baseline, problems
@@ -99,6 +100,40 @@ def test_a_curved_region_of_complex_numbers():
 
 
 @slow
+def entropic(x, costs):
+    return jnp.sum(costs * x + x * jnp.log(x))
+
+
+@pytest.mark.parametrize("spread", [8.0, 20.0])
+def test_an_optimum_close_to_the_edge_of_the_domain(spread):
+    costs = np.linspace(0, spread, N)
+    solution = fw.minimize(entropic, fw.lmo.Simplex(), np.full(N, 1 / N), (costs,)).check()
+    np.testing.assert_allclose(solution.x, softmax(-costs), atol=1e-7)
+    assert solution.state.gradient_calls <= 1000
+
+
+@pytest.mark.slow
+def test_entropy_without_newton_steps_agrees_with_sinkhorn():
+    costs = np.random.default_rng(0).uniform(0, 4, (40, 40))
+    plan = np.exp(-costs)
+    for _ in range(500):
+        plan = (plan / plan.sum(0)).T
+    x0 = np.full(costs.shape, 1 / 40)
+    solution = fw.minimize(entropic, fw.lmo.Birkhoff(), x0, (costs,), tol=1e-6).check()
+    np.testing.assert_allclose(solution.x, plan, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_few_gradients_are_spent_on_moves_that_rounding_hides():
+    A, b = ill_conditioned(decades=2)
+    points = 100 + np.random.default_rng(0).normal(size=(60, N))
+    args = A, b + A @ np.full(N, 100)
+    solution = fw.minimize(
+        residual, fw.lmo.ConvexHull(points), points[0], args, tol=0, max_steps=99
+    )
+    assert solution.gap <= 1e-9 and solution.state.gradient_calls <= 100 * solution.steps
+
+
 def test_a_nonconvex_objective_ends_at_a_stationary_point_below_its_start():
     def valley(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

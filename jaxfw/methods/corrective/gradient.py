@@ -14,13 +14,13 @@ from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
 
 _FIRST_REACH = 0.3
-_MAX_REJECTIONS = 64
 
 
 class _Run(NamedTuple):
     state: State
     pace: Pace
     momentum: Momentum | None
+    shorter: Tree
     rejections: Array
 
 
@@ -50,38 +50,48 @@ def gradient_steps(
 ) -> tuple[State, Pace, Momentum | None]:
     """Go to the projection of x − ∇f/μ, again and again until `state.steps` is `last`.
 
-    A rejected point ends the momentum and raises μ. So each round costs one gradient, and no member
-    of a batch waits for the line search of another.
+    After a rejected point, the next round tries a shorter move. So each round costs one gradient,
+    and no member of a batch waits for the line search of another.
     """
 
     def round_(run: _Run) -> _Run:
-        state, pace, momentum, rejections = run
-        start = Secant(state.x, state.grad)
-        x, grad = start if momentum is None else tree.add(start, momentum.ahead)
-        point = project_from(problem.lmo, state.x, tree.add_scaled(x, -1 / pace.curvature, grad))
+        state, pace, momentum, shorter, rejections = run
+        point = lax.cond(
+            rejections > 0,
+            lambda: tree.add(run.state.x, shorter),
+            lambda: _downhill(problem, run.state, pace, run.momentum),
+        )
         state, trial = attempt(problem, state, point, pace.headroom)
+        state = problem.consult_if(jnp.array(True), state)
 
         curvature = tree.divide(trial.bend, trial.length)
         if momentum is not None:
             momentum, curvature = _in_face(problem, state, trial, momentum, curvature)
         curvature = jnp.where(trial.bend > 0, curvature, pace.curvature / 10)
-        curvature = jnp.where(trial.accepted, curvature, _raised(trial, pace.curvature))
+        ends, moves = trial.is_last(rejections), trial.accepted & (trial.length > 0)
+        curvature = jnp.where(trial.accepted, curvature, 4 * pace.curvature)
 
-        ends = trial.accepted | (rejections == _MAX_REJECTIONS)
-        moves = trial.accepted & (trial.length > 0)
         state = state.replace(
             steps=state.steps + ends.astype(jnp.int32),
             step_size=moves.astype(state.step_size.dtype),
             blocked=~trial.finite | (state.blocked & ((rejections > 0) | ~moves)),
             monitor=state.monitor.noting(state.gap, state.steps + 1),
         )
-        return _Run(state, trial.pace(curvature), momentum, jnp.where(ends, 0, rejections + 1))
+        rejections = jnp.where(ends, 0, rejections + 1)
+        return _Run(state, trial.pace(curvature), momentum, trial.shorter(), rejections)
 
     def goes_on(run: _Run) -> Array:
         return (run.state.steps < last) & ~problem.halted(run.state)
 
-    end = lax.while_loop(goes_on, round_, _Run(state, pace, momentum, jnp.int32(0)))
+    start = _Run(state, pace, momentum, tree.zeros_like(state.x), jnp.int32(0))
+    end = lax.while_loop(goes_on, round_, start)
     return end.state.replace(step_kind=jnp.int32(StepKind.DESCENT)), end.pace, end.momentum
+
+
+def _downhill(problem: Problem, state: State, pace: Pace, momentum: Momentum | None) -> Tree:
+    here = Secant(state.x, state.grad)
+    x, grad = here if momentum is None else tree.add(here, momentum.ahead)
+    return project_from(problem.lmo, state.x, tree.add_scaled(x, -1 / pace.curvature, grad))
 
 
 def _in_face(
@@ -97,13 +107,6 @@ def _in_face(
     cautious = tree.divide(turn, trial.bend)
     plain = jnp.where(cautious > 2 * bold, cautious, bold)
     return momentum, jnp.where(curvature > 0, curvature, plain)
-
-
-def _raised(trial: Trial, last: Array) -> Array:
-    """A μ for a shorter step. Where the region cut the move short, `last` says too little."""
-    effective = jnp.fmax(last, tree.divide(trial.slope, trial.length))
-    measured = jnp.where(trial.finite, tree.divide(trial.bend, trial.length), 0)
-    return jnp.clip(measured, 2.5 * effective, 1e4 * effective)
 
 
 def _within_face(problem: Problem, x: Tree, direction: Tree) -> Tree:

@@ -16,7 +16,7 @@ from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.lmo.abilities import Tangent, supports
 from jaxfw.methods.corrective.model import Model, minimum
-from jaxfw.methods.corrective.trial import Pace, attempt
+from jaxfw.methods.corrective.trial import Pace, Trial, attempt
 from jaxfw.problem import Problem
 from jaxfw.state import State, StepKind
 
@@ -62,11 +62,11 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
         mu = jnp.maximum(run.pace.curvature, least_mu)
         best = minimum(Model(x, g, W, mu, project, jacobian), run.factor)
         target = from_vector(jnp.where(best.found, best.z, x), before.x)
-        after, trial = attempt(problem, before, target, run.pace.headroom)
+        after, trial = _approach(problem, before, target, run.pace.headroom)
 
         s = as_vector(trial.s)
         unexplained = as_vector(trial.y) - matmul(matmul(W, s), W)
-        along = jacobian(x + s - g / mu, as_vector(target), unexplained)
+        along = jacobian(x + s - g / mu, as_vector(after.x), unexplained)
         bend, turn = tree.vdots((s, unexplained), (along, along))
         curvature = tree.divide(bend, trial.length)
         sound = (curvature > mu / 100) & (turn < 1e3 * curvature * bend)
@@ -96,6 +96,21 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
     start = _Run(state, pace, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero)
     end = lax.while_loop(pays, step, start)
     return end.state.replace(step_kind=jnp.int32(StepKind.CORRECTION)), end.pace
+
+
+def _approach(problem: Problem, state: State, target: Tree, headroom: Array) -> tuple[State, Trial]:
+    """Go to the target, or a part of the way, and ask the oracle."""
+
+    def round_(carry: tuple) -> tuple:
+        state, _, point, rejections, _ = carry
+        state, trial = attempt(problem, state, point, headroom)
+        point = tree.add(state.x, trial.shorter())
+        return state, trial, point, rejections + 1, trial.is_last(rejections)
+
+    blank = tree.zeros_like(jax.eval_shape(lambda: attempt(problem, state, target, headroom)[1]))
+    start = state, blank, target, jnp.int32(0), jnp.array(False)
+    state, trial, *_ = lax.while_loop(lambda carry: ~carry[-1], round_, start)
+    return problem.consult(state), trial
 
 
 def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> Array:
