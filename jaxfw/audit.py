@@ -51,7 +51,8 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     # Idle: no lower value since the last scheduled audit, nor a lower gap for half of the run.
     monitor = state.monitor
     idle = scheduled & (state.steps >= 2 * monitor.best_gap_step + _FIRST_PERIOD)
-    idle &= state.value >= monitor.best_value - 4 * eps * jnp.abs(state.value)
+    noise = 4 * (eps * jnp.abs(state.value) + monitor.rounding)  # of f itself, and from that of x
+    idle &= state.value >= monitor.best_value - noise
     decisive = hopeful | idle | _must_end(problem, state)
     enough = jnp.where(decisive, jnp.inf, problem.threshold(state))
     if not (method.always_consults and problem.is_oracle_exact(state)):

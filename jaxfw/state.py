@@ -49,7 +49,7 @@ class Monitor:
 
     def noting(self, gap: Array, steps: Array) -> "Monitor":
         """With this gap as the best, if it is clearly below the last."""
-        record = gap < 0.7 * self.best_gap
+        record = gap + self.rounding < 0.7 * self.best_gap
         return replace(
             self,
             best_gap=jnp.where(record, gap, self.best_gap),
