@@ -32,10 +32,7 @@ class Product(Oracle):
     oracles: Any
 
     def __post_init__(self) -> None:
-        def is_part(node: Any) -> bool:
-            return node is None or _is_oracle(node)  # `as_oracle` refuses None
-
-        assign(self, oracles=jax.tree.map(as_oracle, self.oracles, is_leaf=is_part))
+        assign(self, oracles=jax.tree.map(as_oracle, self.oracles, is_leaf=_is_oracle))
         if not self.parts:
             raise ValueError("Product needs at least one oracle.")
 
@@ -51,7 +48,8 @@ class Product(Oracle):
             names = jax.tree.map(lambda lmo: type(lmo).__name__, self.oracles, is_leaf=_is_oracle)
             raise ValueError(
                 f"Product has the structure {names}, but the variable has {_checks.describe(x)}. "
-                "Give one oracle for each block, in the same kind of container."
+                "Give one oracle for each block, in the same kind of container. None stands for "
+                "no block, not for a free one: give that a large Box."
             ) from None
 
     def join(self, blocks: list[Tree]) -> Tree:

@@ -137,6 +137,7 @@ BAD_VARIABLES = [
     (lmo.Polytope([[1, 1]], [1]), (3,), "2 variables.*Use an x0 with 2"),
     (lmo.Subspace.from_orbits(lmo.Simplex(), [0, 0, 1]), (3,), r"2 orbits.*lmo.deflate\(x0\)"),
     (lmo.Product([lmo.Simplex(), lmo.Simplex()]), (3,), "one oracle for each block"),
+    (lmo.Product({"a": lmo.Simplex(), "b": None}), (3,), "None stands for no block"),
     (lmo.Custom(lambda g: g[:2]), (3,), r"shape \(2,\).*same structure and shapes"),
     (lmo.Custom(lambda g: np.sign(np.asarray(g))), (3,), "cannot be traced.*fw.lmo.Host"),
 ]
