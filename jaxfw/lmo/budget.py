@@ -159,12 +159,12 @@ class BudgetPolytope(HasRadius, CompactOracle):
     def tangent(self, x: Tree, direction: Tree) -> Tree:
         rows = self.rows(x)
         empty, full, spent = self._face(rows)
-        free = ~empty & ~full
-        moves = jnp.where(free, self.rows(direction), 0)
-        normal = jnp.where(free & spent, self._signs(rows), 0)
-        spending = jnp.real(jnp.conj(normal) * moves)
+        free = ~empty if self.k == 1 else ~empty & ~full  # one unit's budget implies the cap
+        moves, signs = self.rows(direction), self._signs(rows)
+        spending = jnp.where(free, jnp.real(jnp.conj(signs) * moves), 0)
         share = tree.divide(*together([spending, free.astype(spending.dtype)], axis=1))[:, None]
-        return self.from_rows(moves - share.astype(moves.dtype) * normal, x)
+        moves -= jnp.where(spent, share, 0).astype(moves.dtype) * signs
+        return self.from_rows(jnp.where(free, moves, 0), x)
 
     def _face(self, rows: Array) -> Face:
         sizes, radius = self._sizes(rows), self.radius_for(rows)
