@@ -39,5 +39,7 @@ def together(
         return [kind[0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
 
     starts = [np.array(kind[2], array.dtype) for kind, array in zip(kinds, arrays, strict=True)]
-    axes = tuple(range(first.ndim)) if axis is None else (axis,)
+    if axis is None and length > _LONGEST and first.ndim > 1:  # cores can share the rows
+        arrays = list(lax.reduce(arrays, starts, combine, (first.ndim - 1,)))
+    axes = tuple(range(arrays[0].ndim)) if axis is None else (axis,)
     return list(lax.reduce(arrays, starts, combine, axes))
