@@ -82,22 +82,22 @@ def row(name: str, form: str, n: int, seeds: list[Results], limit: float) -> str
         seconds = statistics.median(results[label].seconds for results in seeds)
         return f"{seconds:.2g}" if seconds < np.inf else "none"
 
-    def ratio(results: Results) -> float:
+    def ratio(results: Results) -> str:
         rivals = [result.seconds for label, result in results.items() if label != "jaxfw"]
         best = min(rivals, default=np.inf)
-        return (best if best < np.inf else limit) / results["jaxfw"].seconds
+        value = (best if best < np.inf else limit) / results["jaxfw"].seconds
+        return ("" if best < np.inf else "> ") + f"{value:.{1 if value >= 3 else 2}f}"
 
-    first, ratios = seeds[0], [ratio(results) for results in seeds]
+    first = seeds[0]
     finishers = [label for label in PEERS if label in first and first[label].seconds < np.inf]
     best = min(finishers, key=lambda label: first[label].seconds, default=None)
-    bound = "" if sum(result.seconds < np.inf for result in first.values()) > 1 else "> "
     cells = [
         f"{name}, {n:,}",
         form,
         cell("jaxfw"),
         f"{cell(best)} {best}" if best else "none",
         cell("baseline") if "baseline" in first else "",
-        bound + " / ".join(f"{ratio:.3g}" for ratio in ratios),
+        " / ".join(map(ratio, seeds)),
         f"{first['jaxfw'].first_call:.1f}" if form == "easy" else "",
     ]
     return f"| {' | '.join(cells)} |"
@@ -113,13 +113,14 @@ def plot(races: dict[str, Results], path: Path) -> None:
     figure = plt.figure(figsize=size, layout="constrained")
     lines = {}
     for place, (title, results) in enumerate(races.items(), 1):
-        axes = figure.add_subplot(rows, columns, place, title=title)
+        axes = figure.add_subplot(rows, columns, place, title=title.replace("_", " "))
         for label, result in results.items():
             seconds, gaps = np.array(sorted(result.curve)).T
             gaps = np.minimum.accumulate(np.maximum(gaps, 1e-9))
             style = {"linewidth": 2.5, "zorder": 3} if label == "jaxfw" else {"linewidth": 1}
             (lines[label],) = axes.loglog(seconds, gaps, ".-", color=colours[label], **style)
         axes.axhline(TOLERANCE, color="black", linestyle=":", linewidth=1)
+        axes.tick_params(which="minor", labelbottom=False)
         axes.set_ylim(5e-10, min(axes.get_ylim()[1], 1e5))
     figure.supxlabel("seconds")
     figure.supylabel("judged gap")

@@ -1,4 +1,4 @@
-"""The default call at a tenth of the variables of `benchmarks.compare`, and at ten times as many.
+"""The default call at the sizes of `benchmarks.compare`, and at a tenth and ten times as much.
 
     python -m benchmarks.growth [classes]
 
@@ -14,7 +14,7 @@ from benchmarks import baseline, problems
 from benchmarks.compare import default_call, judge_of
 from benchmarks.timing import TOLERANCE, median_seconds, timed
 
-FACTORS = (0.1, 10)
+FACTORS = (0.1, 1, 10)
 
 
 def cell(name: str, n: int, hard: bool, parts) -> str:
