@@ -242,3 +242,13 @@ def test_a_batch_too_large_for_the_cache_agrees_with_single_solves():
         return fw.minimize(lambda x: jnp.mean((A @ (x - target)) ** 2), Simplex(), np.zeros(3)).x
 
     np.testing.assert_allclose(jax.vmap(recovered)(A, targets), targets, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8])
+def test_vertices_without_a_sign_start_a_solve(dtype):
+    vertex = np.eye(3)[1]
+    start = fw.ActiveSet.from_vertices([1.0], vertex[None].astype(dtype))
+    method = fw.methods.BlendedPairwise()
+    solution = fw.minimize(distance, fw.lmo.Simplex(), start, (vertex,), method=method)
+    assert solution.check().steps == 0
+    np.testing.assert_array_equal(solution.decomposition()[1], [vertex])

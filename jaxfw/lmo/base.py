@@ -65,7 +65,7 @@ class Oracle:
     # Atoms: how an active set stores vertices. By default an atom is the vertex itself.
 
     def argmin_atom(self, direction: Tree) -> Tree:
-        """The atom of `argmin(direction)`."""
+        """The atom of `argmin(direction)`, for a floating-point direction."""
         vertex = self.argmin(direction)
         _checks.require_like(vertex, direction, f"The vertex from {type(self).__name__}.argmin")
         return tree.cast(vertex, direction)
@@ -75,7 +75,7 @@ class Oracle:
         return atom
 
     def compress(self, vertex: Tree) -> Tree:
-        """The atom of a vertex. For any other point, any atom."""
+        """The atom of a vertex, given in floating point. For any other point, any atom."""
         return vertex
 
     def scores(self, atoms: Tree, direction: Tree) -> Array:
