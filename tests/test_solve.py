@@ -248,7 +248,6 @@ def test_a_batch_too_large_for_the_cache_agrees_with_single_solves():
 def test_vertices_without_a_sign_start_a_solve(dtype):
     vertex = np.eye(3)[1]
     start = fw.ActiveSet.from_vertices([1.0], vertex[None].astype(dtype))
-    method = fw.methods.BlendedPairwise()
-    solution = fw.minimize(distance, fw.lmo.Simplex(), start, (vertex,), method=method)
+    solution = project(vertex, x0=start, method=PAIRWISE)
     assert solution.check().steps == 0
     np.testing.assert_array_equal(solution.decomposition()[1], [vertex])
