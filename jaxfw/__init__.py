@@ -1,7 +1,6 @@
 """Frank-Wolfe methods for JAX."""
 
 from jaxfw import (
-    _export,
     dc,
     integer,
     intersection,
@@ -13,12 +12,13 @@ from jaxfw import (
     steps,
     stochastic,
 )
-from jaxfw.active_set import ActiveSet
-from jaxfw.objective import HostObjective, Quadratic
-from jaxfw.solution import Solution
-from jaxfw.solve import Solver, minimize
-from jaxfw.state import State, StepKind
-from jaxfw.status import Status
+from jaxfw._base.status import Status
+from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.objective import HostObjective, Quadratic
+from jaxfw._core.state import State, StepKind
+from jaxfw._solve import export as _export
+from jaxfw._solve.minimize import Solver, minimize
+from jaxfw._solve.solution import Solution
 
 __version__ = "0.1.0"
 

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import solve
+from jaxfw._base.pytree import pytree
+from jaxfw._base.status import Status, flag
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
-from jaxfw._rounds import RoundMethod, Surrogate, absorb
+from jaxfw._solve.minimize import minimize as plain_minimize
+from jaxfw._solve.rounds import RoundMethod, Surrogate, absorb
+from jaxfw._solve.solution import Solution
 from jaxfw.methods import Method
 from jaxfw.methods.default import default_method
-from jaxfw.objective import Objective
-from jaxfw.problem import Problem
-from jaxfw.solution import Solution
-from jaxfw.state import State
-from jaxfw.status import Status, flag
 
 __all__ = ["minimize"]
 
@@ -57,7 +57,7 @@ def minimize(
     if "grad" in options:
         raise TypeError("dc.minimize takes no grad. Give f or g its gradient with jax.custom_jvp.")
     fun, grad, rounds = _Difference(f, g), _Gradient(f, g), ConvexConcave(method, inner_steps)
-    return solve.minimize(fun, lmo, x0, args, grad=grad, method=rounds, **options)
+    return plain_minimize(fun, lmo, x0, args, grad=grad, method=rounds, **options)
 
 
 @pytree

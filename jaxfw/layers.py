@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import as_node, assign, pytree, static
+from jaxfw._core.objective import Quadratic
 from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw._pytree import as_node, assign, pytree, static
-from jaxfw.implicit.rule import nan_if_failed
+from jaxfw._solve.derivatives.rule import nan_if_failed
+from jaxfw._solve.minimize import minimize
+from jaxfw._solve.solution import Solution
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import BlendedPairwise
-from jaxfw.objective import Quadratic
-from jaxfw.solution import Solution
-from jaxfw.solve import minimize
 
 __all__ = ["PerturbedArgmax", "RegularizedArgmax", "fenchel_young_loss", "spo_plus_loss"]
 
@@ -65,7 +65,7 @@ class RegularizedArgmax:
         assign(
             self,
             lmo=as_oracle(self.lmo),
-            strength=_checks.as_bounded(self.strength, "strength", 0, above=True),
+            strength=checks.as_bounded(self.strength, "strength", 0, above=True),
             regularizer=as_node(self.regularizer),
         )
 
@@ -79,7 +79,7 @@ class RegularizedArgmax:
         fun, args = self._objective(scores)
         x0 = tree.zeros_like(scores)
         if self.x0 is not None:
-            _checks.require_like(tree.as_inexact(self.x0), scores, "x0")
+            checks.require_like(tree.as_inexact(self.x0), scores, "x0")
             x0 = tree.cast(tree.as_inexact(self.x0), scores)
         return self._minimize(fun, x0, args, self.method)
 
@@ -117,7 +117,7 @@ class RegularizedArgmax:
 
     def _objective(self, scores: Tree) -> tuple[Callable[..., Array], tuple]:
         strength = self.strength
-        if _checks.is_traced(strength):
+        if checks.is_traced(strength):
             strength = jnp.where(strength > 0, strength, jnp.nan)
         if self.regularizer is None:
             return Quadratic(strength, tree.scale(-1, scores)), ()
@@ -156,8 +156,8 @@ class PerturbedArgmax:
         assign(
             self,
             lmo=as_oracle(self.lmo),
-            sigma=_checks.as_bounded(self.sigma, "sigma", 0, above=True),
-            samples=_checks.as_size(self.samples, "samples"),
+            sigma=checks.as_bounded(self.sigma, "sigma", 0, above=True),
+            samples=checks.as_size(self.samples, "samples"),
         )
 
     def __call__(self, scores: Tree, key: Array) -> Tree:
@@ -166,7 +166,7 @@ class PerturbedArgmax:
     def _in_sigmas(self, scores: Tree) -> Tree:
         """An argmax ignores scale, and with σ inside its input optax differentiates by σ too."""
         scores = tree.as_inexact(scores)
-        _checks.require_real(scores, "The region of a PerturbedArgmax")
+        checks.require_real(scores, "The region of a PerturbedArgmax")
         return tree.scale(1 / jnp.where(self.sigma > 0, self.sigma, jnp.nan), scores)
 
     def _mean(self, function: Callable[[Tree], Tree], at: Tree, key: Array) -> Tree:
@@ -239,7 +239,7 @@ def _argmax(lmo: Any, scores: Tree) -> Tree:
 
 def _like(scores: Tree, other: Tree, name: str) -> Tree:
     other = tree.as_inexact(other)
-    _checks.require_like(other, scores, name)
+    checks.require_like(other, scores, name)
     return tree.cast(other, scores)
 
 

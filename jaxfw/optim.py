@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxfw import _checks, _pytree
+from jaxfw._base import checks
+from jaxfw._base.pytree import jit, pytree, static
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.implicit.rule import nan_if_failed
+from jaxfw._solve.derivatives.rule import nan_if_failed
+from jaxfw._solve.minimize import minimize
 from jaxfw.lmo.abilities import Membership, Projection, supports
-from jaxfw.lmo.product import Product
-from jaxfw.solve import minimize
+from jaxfw.lmo.composed.product import Product
 
 __all__ = ["FrankWolfeState", "frank_wolfe", "into_region"]
 
@@ -74,14 +75,14 @@ def frank_wolfe(
     if not isinstance(rescale, bool):
         raise TypeError(f"rescale must be True or False, got {rescale!r}.")
     if not callable(learning_rate):
-        _checks.as_bounded(learning_rate, "learning_rate", 0, float("inf") if rescale else 1)
+        checks.as_bounded(learning_rate, "learning_rate", 0, float("inf") if rescale else 1)
     if momentum is not None and not callable(momentum):
-        _checks.as_bounded(momentum, "momentum", 0, 1, below=True)
+        checks.as_bounded(momentum, "momentum", 0, 1, below=True)
 
     def init(params: Tree) -> FrankWolfeState:
         dtype = tree.real_dtype([_widen(params), jnp.float32(0)])
         inside = _contains(regions, params)
-        if not _checks.is_traced(inside) and not inside:
+        if not checks.is_traced(inside) and not inside:
             warnings.warn(
                 "params lie outside the region, and Frank-Wolfe steps only approach it. "
                 "Start from fw.optim.into_region(lmo, params).",
@@ -101,7 +102,7 @@ def frank_wolfe(
                 "frank_wolfe steps from the parameters towards a vertex, so it needs them: "
                 "call optimizer.update(grads, state, params)."
             )
-        _checks.require_like(updates, params, "The gradient")
+        checks.require_like(updates, params, "The gradient")
         rate, rho = (f(state.count) if callable(f) else f for f in (learning_rate, momentum))
         return _update(regions, rate, rho, rescale, updates, state, params)
 
@@ -120,10 +121,10 @@ def into_region(lmo: Any, params: Tree, *, per_leaf: bool = False) -> Tree:
     return _project(_Regions(Product(lmo), per_leaf), params)
 
 
-@_pytree.pytree
+@pytree
 class _Regions:
     product: Product
-    per_leaf: bool = _pytree.static()
+    per_leaf: bool = static()
 
     def split(self, *trees: Tree) -> list[tuple]:
         """For each region: its oracle and its part of each tree. The leaves keep their order."""
@@ -140,7 +141,7 @@ class _Regions:
         return rows
 
 
-@_pytree.jit
+@jit
 def _update(
     regions: _Regions,
     rate: Any,
@@ -200,7 +201,7 @@ def _rounded(params: Tree, x: Tree, move: Tree) -> tuple[Tree, Tree]:
     return update, tree.cast(tree.sub(target, landed), params)
 
 
-@_pytree.jit
+@jit
 def _contains(regions: _Regions, params: Tree) -> Array:
     answers = []
     for lmo, point in regions.split(params):
@@ -210,7 +211,7 @@ def _contains(regions: _Regions, params: Tree) -> Array:
     return tree.all_true(answers)
 
 
-@_pytree.jit
+@jit
 def _project(regions: _Regions, params: Tree) -> Tree:
     def nearest(lmo: Any, y: Tree) -> Tree:
         lmo.validate(y)

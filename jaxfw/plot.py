@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._core.history import History
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.history import History
-from jaxfw.solution import Solution
+from jaxfw._solve.solution import Solution
 
 __all__ = ["convergence", "path"]
 
@@ -73,7 +73,7 @@ def path(runs: Runs, fun: Callable[[Tree], Any] | None = None, ax: Any = None) -
         if tree.size(run.x) not in (2, 3) or jnp.iscomplexobj(tree.ravel(run.x)):
             raise ValueError(
                 "path draws a variable of two or three real entries, but this one has "
-                f"{_checks.describe(run.x)} and dtype {tree.common_dtype(run.x)}. "
+                f"{checks.describe(run.x)} and dtype {tree.common_dtype(run.x)}. "
                 "Use fw.plot.convergence."
             )
     vertices = _vertices(lmo, like)
@@ -103,7 +103,7 @@ def path(runs: Runs, fun: Callable[[Tree], Any] | None = None, ax: Any = None) -
 
 
 def _subplots(count: int, width: float) -> Any:
-    pyplot = _checks.import_extra("matplotlib.pyplot", "plot")
+    pyplot = checks.import_extra("matplotlib.pyplot", "plot")
     return pyplot.subplots(1, count, figsize=(width, 4), layout="constrained")[1]
 
 

@@ -7,21 +7,15 @@ from pathlib import Path
 import pytest
 
 import jaxfw as fw
-from jaxfw._pytree import pytree
+from jaxfw._base.pytree import pytree
 
 ROOT = Path(fw.__file__).parent
-LAYERS = [
-    {"_kernels", "_pytree", "_checks", "_export", "_host", "_schedule", "status"},
-    {"lmo", "steps", "objective", "active_set", "history"},
-    {"state", "problem", "warm_start"},
-    {"methods"},
-    {"start", "loop", "audit", "implicit", "sharding", "supervise", "solution", "solve"},
-]
-"""Every other module is built on all of these."""
+LAYERS = ["_kernels", "_base", "lmo", "steps", "_core", "methods", "_solve"]
+"""The folders, from the lowest. Every other module is built on all of them."""
 
 
 def layer(name):
-    return next((i for i, names in enumerate(LAYERS) if name in names), len(LAYERS))
+    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
 
 
 def modules():

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfw._pytree import Packed
+from jaxfw._base.pytree import Packed
+from jaxfw._base.status import Status
 from jaxfw.integer.relaxation import Goal, Outcome, Relaxation, Start, Task
-from jaxfw.status import Status
 
 _BATCH = 16
 _MARGIN = 1e-3

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfw._base.pytree import pytree, replace
+from jaxfw._base.status import Status, flag
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree, replace
-from jaxfw.integer.knapsack import Knapsack
 from jaxfw.lmo import Birkhoff, Box, Polytope, Product, Simplex
 from jaxfw.lmo.abilities import DualPrices, supports
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle, name_of
 from jaxfw.lmo.budget import BudgetPolytope
-from jaxfw.lmo.combinatorial.constraints import to_scipy
-from jaxfw.status import Status, flag
+from jaxfw.lmo.linear.constraints import to_scipy
+from jaxfw.lmo.linear.knapsack import Knapsack
 
 
 def as_region(lmo: Any, x: Tree, integer: Tree, bounded: Tree) -> Any:

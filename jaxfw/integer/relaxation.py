@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.pytree import pytree, static
+from jaxfw._base.status import Status
+from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
+from jaxfw._core.warm_start import Seed
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree, static
-from jaxfw.active_set import ActiveSet
+from jaxfw._solve.loop import Loop
 from jaxfw.integer.regions import Plain, best_vertex, reduced_costs
 from jaxfw.lmo.abilities import Membership, supports
 from jaxfw.lmo.base import as_oracle, feasibility_slack
-from jaxfw.loop import Loop
 from jaxfw.methods import FullyCorrective
-from jaxfw.objective import Objective
-from jaxfw.problem import Problem
-from jaxfw.state import State
-from jaxfw.status import Status
-from jaxfw.warm_start import Seed
 
 _STEPS_PER_VISIT = 100
 _ROUGH_SHARE = 0.1

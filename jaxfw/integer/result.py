@@ -3,8 +3,8 @@
 import dataclasses
 import math
 
+from jaxfw._base.status import Status
 from jaxfw._kernels.tree import Tree
-from jaxfw.status import Status
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

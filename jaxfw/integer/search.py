@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfw._base.status import Status
 from jaxfw.integer.branching import RULES
 from jaxfw.integer.nodes import Node, NodeSolver, split, tightened
 from jaxfw.integer.relaxation import Goal, Outcome, Start
-from jaxfw.status import Status
 
 _FIRST_TOLERANCE, _TOLERANCE_DECAY = 1e-2, 0.8
 _FRACTIONAL = 1e-6

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.status import Status
+from jaxfw._core.objective import Objective
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw._solve.solution import Solution
+from jaxfw._solve.supervise import interruption
 from jaxfw.integer.branching import RULES
 from jaxfw.integer.nodes import Node, NodeSolver, first_start
 from jaxfw.integer.regions import as_region
@@ -21,10 +25,6 @@ from jaxfw.integer.result import Result
 from jaxfw.integer.search import Options, Search
 from jaxfw.lmo.abilities import Projection, supports
 from jaxfw.lmo.base import as_oracle
-from jaxfw.objective import Objective
-from jaxfw.solution import Solution
-from jaxfw.status import Status
-from jaxfw.supervise import interruption
 
 _MAX_CAPACITY = 128
 
@@ -78,18 +78,18 @@ def minimize(
     Array([2., 2., 1.], dtype=float64)
     """
     x0 = x0.x if isinstance(x0, Result | Solution) else x0
-    if _checks.is_traced(fun, lmo, x0, args, integer, bounds, tol, rtol):
+    if checks.is_traced(fun, lmo, x0, args, integer, bounds, tol, rtol):
         raise TypeError(
             "fw.integer.minimize keeps its tree on the host, so it cannot work under jit, vmap or "
             "grad. Call it outside these; its nodes are compiled anyway."
         )
     x = tree.as_inexact(x0)
     if not jax.tree.leaves(x) or any(leaf.size == 0 for leaf in jax.tree.leaves(x)):
-        raise ValueError(f"x0 has {_checks.describe(x)}. Every array needs at least one entry.")
-    _checks.require_real(x, "A region with integer variables")
+        raise ValueError(f"x0 has {checks.describe(x)}. Every array needs at least one entry.")
+    checks.require_real(x, "A region with integer variables")
     options = _as_options(tol, rtol, tree.epsilon(x), branching, search, rivals)
-    most = np.inf if max_nodes is None else _checks.as_size(max_nodes, "max_nodes")
-    seconds = np.inf if timeout is None else _checks.as_bounded(timeout, "timeout", 0)
+    most = np.inf if max_nodes is None else checks.as_size(max_nodes, "max_nodes")
+    seconds = np.inf if timeout is None else checks.as_bounded(timeout, "timeout", 0)
 
     mask = _as_vector(integer, x, "integer")
     if not np.isin(mask, (0, 1)).all():
@@ -141,7 +141,7 @@ def _progress_bar(wanted: bool, search: Search) -> Iterator[Callable[[], None]]:
     if not wanted:
         yield lambda: None
         return
-    with _checks.import_extra("tqdm.auto", "progress").tqdm(unit="node") as bar:
+    with checks.import_extra("tqdm.auto", "progress").tqdm(unit="node") as bar:
 
         def show() -> None:
             figures = f"value={search.value:.8g}, bound={search.bound:.8g}, open={len(search.open)}"
@@ -159,12 +159,12 @@ def _as_options(
     if search not in ("best_bound", "depth_first"):
         raise ValueError(f"search must be best_bound or depth_first, got {search!r}.")
     return Options(
-        float(_checks.as_bounded(0 if tol is None else tol, "tol", 0)),
-        float(_checks.as_bounded(0 if rtol is None else rtol, "rtol", 0, 1)),
+        float(checks.as_bounded(0 if tol is None else tol, "tol", 0)),
+        float(checks.as_bounded(0 if rtol is None else rtol, "rtol", 0, 1)),
         eps**0.5 if tol is None and rtol is None else 0.0,
         branching,
         search == "depth_first",
-        None if rivals is None else _checks.as_size(rivals, "rivals"),
+        None if rivals is None else checks.as_size(rivals, "rivals"),
     )
 
 
@@ -198,7 +198,7 @@ def _as_vector(values: Tree, x: Tree, name: str) -> np.ndarray:
         vector = np.zeros(0)
     if len(vector) != tree.size(x):
         raise ValueError(
-            f"{name} does not fit the variable, which has {_checks.describe(x)}. "
+            f"{name} does not fit the variable, which has {checks.describe(x)}. "
             "Give one value, or arrays that broadcast to these shapes."
         )
     return vector

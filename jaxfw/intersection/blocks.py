@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo import Product
 from jaxfw.lmo.abilities import Membership, supports
-from jaxfw.status import Status
 
 Blocks = tuple[Tree, ...]
 

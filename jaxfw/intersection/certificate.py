@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
 from jaxfw.intersection.blocks import Blocks, distance
 from jaxfw.lmo.base import Answer, Oracle, Requirement
-from jaxfw.lmo.product import Product
+from jaxfw.lmo.composed.product import Product
 
 
 class Split(NamedTuple):

@@ -5,19 +5,19 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.schedule import as_schedule, value_at
+from jaxfw._base.status import Status, flag
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
-from jaxfw._rounds import RoundMethod, Surrogate, absorb
-from jaxfw._schedule import as_schedule, value_at
+from jaxfw._solve.rounds import RoundMethod, Surrogate, absorb
 from jaxfw.intersection import blocks as geometry
 from jaxfw.intersection.blocks import Blocks
 from jaxfw.methods import Method
-from jaxfw.objective import Objective
-from jaxfw.problem import Problem
-from jaxfw.state import State
-from jaxfw.status import Status, flag
 
 _PROBE = 1e-3
 

@@ -4,17 +4,17 @@ from typing import Any
 
 from jax import Array
 
+from jaxfw._base.pytree import pytree
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
-from jaxfw._rounds import RoundMethod, absorb
+from jaxfw._solve.rounds import RoundMethod, absorb
 from jaxfw.intersection import blocks as geometry
 from jaxfw.lmo import Product
 from jaxfw.methods import Method
-from jaxfw.objective import Objective
-from jaxfw.problem import Problem
-from jaxfw.state import State
 
 
 @pytree

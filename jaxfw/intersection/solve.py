@@ -8,21 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxfw import _checks, _pytree, solve
+from jaxfw._base import checks
+from jaxfw._base.pytree import jit, pytree, replace
+from jaxfw._base.status import Status
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
-from jaxfw.implicit.refusal import refusal
+from jaxfw._solve.derivatives.refusal import refusal
+from jaxfw._solve.minimize import minimize as plain_minimize
+from jaxfw._solve.solution import Solution
 from jaxfw.intersection import blocks as geometry
 from jaxfw.intersection.blocks import Blocks
 from jaxfw.intersection.certificate import Intersection
 from jaxfw.intersection.penalties import AugmentedLagrangian, PenaltyMethod
 from jaxfw.lmo.base import as_oracle
-from jaxfw.lmo.product import Product
+from jaxfw.lmo.composed.product import Product
 from jaxfw.methods import Method
-from jaxfw.solution import Solution
-from jaxfw.state import State
-from jaxfw.status import Status
 
 
 @pytree
@@ -64,7 +65,7 @@ class IntersectionSolution(Solution):
         raise TypeError("An intersection has no dual prices. Write it as one fw.lmo.Polytope.")
 
     def __repr__(self) -> str:
-        if not isinstance(self.distance, Array) or _checks.is_traced(self.distance):
+        if not isinstance(self.distance, Array) or checks.is_traced(self.distance):
             return super().__repr__()
         return f"{super().__repr__()[:-1]}, distance={self.distance.max():.2g})"
 
@@ -118,7 +119,7 @@ def minimize(
         )
     both = _intersection(lmos, x0, distance_tol, "distance_tol")
     start = method.point(both.start)
-    solution = solve.minimize(fun, both, start, args, method=method, max_steps=max_steps, **options)
+    solution = plain_minimize(fun, both, start, args, method=method, max_steps=max_steps, **options)
     return _minimum(solution, both.regions)
 
 
@@ -153,7 +154,7 @@ def find_point(
     if unknown := options.keys() - {"history", "progress", "timeout"}:
         raise TypeError(f"find_point has no option {', '.join(sorted(unknown))}.")
     both = _intersection(lmos, x0, tol, "tol")
-    solution = solve.minimize(
+    solution = plain_minimize(
         geometry.spread,
         both.regions,
         both.start,
@@ -173,7 +174,7 @@ def _intersection(lmos: Any, x0: Any, distance_tol: Any, name: str) -> Intersect
             "For one region, use fw.minimize."
         )
     if distance_tol is not None:
-        distance_tol = _checks.as_bounded(distance_tol, name, 0)
+        distance_tol = checks.as_bounded(distance_tol, name, 0)
     if isinstance(x0, IntersectionSolution) and len(x0.blocks) == len(lmos):
         guesses = x0.blocks
     else:
@@ -184,7 +185,7 @@ def _intersection(lmos: Any, x0: Any, distance_tol: Any, name: str) -> Intersect
     return Intersection(regions, *_survey(regions, guesses, distance_tol))
 
 
-@_pytree.jit
+@jit
 def _survey(regions: Product, guesses: Blocks, distance_tol: Any) -> tuple[Blocks, Array, Array]:
     start, size = geometry.survey(regions, guesses)
     if distance_tol is None:
@@ -192,7 +193,7 @@ def _survey(regions: Product, guesses: Blocks, distance_tol: Any) -> tuple[Block
     return lax.stop_gradient((start, size, jnp.asarray(distance_tol).astype(size.dtype)))
 
 
-@_pytree.jit
+@jit
 def _minimum(solution: Solution, regions: Product) -> IntersectionSolution:
     state = solution.state
     blocks = state.oracle_memory.blocks
@@ -220,7 +221,7 @@ def _apart(tol: Array, state: State) -> Array:
     return geometry.distance(state.x) > tol
 
 
-@_pytree.jit
+@jit
 def _verdict(solution: Solution, both: Intersection) -> IntersectionSolution:
     """The status of the search for a point, from that of the search for the nearest blocks."""
     state, blocks = solution.state, solution.x
@@ -230,7 +231,7 @@ def _verdict(solution: Solution, both: Intersection) -> IntersectionSolution:
     status = jnp.where(sound & sides.disjoint, Status.INFEASIBLE.value, status)
     meet = geometry.distance(blocks) <= both.distance_tol
     status = jnp.where(sound & meet, Status.CONVERGED.value, status)
-    solution = _pytree.replace(solution, tolerance=both.distance_tol)
+    solution = replace(solution, tolerance=both.distance_tol)
     return _result(solution, state.replace(status=status), blocks[0], blocks, sides)
 
 

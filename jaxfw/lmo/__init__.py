@@ -5,6 +5,7 @@ from jaxfw.lmo.balls.ellipsoid import Ellipsoid
 from jaxfw.lmo.balls.group import GroupBall
 from jaxfw.lmo.balls.lp import L2Ball, LpBall
 from jaxfw.lmo.balls.ordered import KNormBall, OrderedWeightBall
+from jaxfw.lmo.balls.sparse import KSparse, L1Ball
 from jaxfw.lmo.base import Answer, CompactOracle, Oracle
 from jaxfw.lmo.box import Box
 from jaxfw.lmo.combinatorial.birkhoff import Birkhoff
@@ -12,13 +13,12 @@ from jaxfw.lmo.combinatorial.hull import ConvexHull
 from jaxfw.lmo.combinatorial.matching import Matching, PerfectMatching
 from jaxfw.lmo.combinatorial.paths import ShortestPath
 from jaxfw.lmo.combinatorial.permutahedron import Permutahedron
-from jaxfw.lmo.combinatorial.polytope import Polytope
-from jaxfw.lmo.combinatorial.subspace import Subspace
 from jaxfw.lmo.combinatorial.trees import SpanningTree
-from jaxfw.lmo.custom import Custom, Host
-from jaxfw.lmo.product import Product
+from jaxfw.lmo.composed.custom import Custom, Host
+from jaxfw.lmo.composed.product import Product
+from jaxfw.lmo.composed.subspace import Subspace
+from jaxfw.lmo.linear.polytope import Polytope
 from jaxfw.lmo.simplices import HyperSimplex, Simplex, UnitHyperSimplex, UnitSimplex
-from jaxfw.lmo.sparse import KSparse, L1Ball
 from jaxfw.lmo.spectral.capped import Fantope, SpectralBall
 from jaxfw.lmo.spectral.nuclear import NuclearBall
 from jaxfw.lmo.spectral.sampled import SampledNuclearBall

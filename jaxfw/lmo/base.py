@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
-from jaxfw.status import Status
 
 
 class Answer(NamedTuple):
@@ -67,7 +67,7 @@ class Oracle:
     def argmin_atom(self, direction: Tree) -> Tree:
         """The atom of `argmin(direction)`, for a floating-point direction."""
         vertex = self.argmin(direction)
-        _checks.require_like(vertex, direction, f"The vertex from {type(self).__name__}.argmin")
+        checks.require_like(vertex, direction, f"The vertex from {type(self).__name__}.argmin")
         return tree.cast(vertex, direction)
 
     def expand(self, atom: Tree, like: Tree) -> Tree:
@@ -162,7 +162,7 @@ class HasRadius(Oracle):
     radius: Any
 
     def __post_init__(self) -> None:
-        assign(self, radius=_checks.as_scalar(self.radius, f"{type(self).__name__}'s radius"))
+        assign(self, radius=checks.as_scalar(self.radius, f"{type(self).__name__}'s radius"))
         super().__post_init__()
 
     def requirements(self) -> Iterator[Requirement]:
@@ -192,7 +192,7 @@ def face_slack(x: Tree) -> float:
 
 def _unmet(lmo: Oracle) -> str | None:
     for holds, message, _ in lmo.requirements():
-        if not _checks.is_traced(holds) and not np.all(holds):
+        if not checks.is_traced(holds) and not np.all(holds):
             return f"{type(lmo).__name__}: {message}"
     return None
 

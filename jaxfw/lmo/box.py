@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.base import CompactOracle, Oracle, Requirement, face_slack, feasibility_slack
-from jaxfw.status import Status
 
 
 class HasBounds(Oracle):
@@ -28,7 +28,7 @@ class HasBounds(Oracle):
             if getattr(self, side) is None:
                 raise ValueError(f"{name} is None, so the region is unbounded. Give finite bounds.")
             bound = jax.tree.map(
-                lambda leaf, name=name: _checks.as_numbers(leaf, name),
+                lambda leaf, name=name: checks.as_numbers(leaf, name),
                 getattr(self, side),
                 is_leaf=tree.is_number_list,
             )
@@ -43,8 +43,8 @@ class HasBounds(Oracle):
                 np.broadcast_shapes(jnp.shape(low), jnp.shape(high))
         except ValueError:
             raise ValueError(
-                f"{type(self).__name__}: lower has {_checks.describe(self.lower)} and upper has "
-                f"{_checks.describe(self.upper)}. Give them shapes that broadcast."
+                f"{type(self).__name__}: lower has {checks.describe(self.lower)} and upper has "
+                f"{checks.describe(self.upper)}. Give them shapes that broadcast."
             ) from None
         for low, high in pairs:
             with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -60,7 +60,7 @@ class HasBounds(Oracle):
             )
 
     def validate(self, x: Tree) -> None:
-        _checks.require_real(x, type(self).__name__)
+        checks.require_real(x, type(self).__name__)
         self.bounds(x)
 
     def bounds(self, x: Tree) -> tuple[Array, Array]:
@@ -73,8 +73,8 @@ class HasBounds(Oracle):
             lower, upper = (jax.tree.map(fit, _spread(b, x), x) for b in (self.lower, self.upper))
         except (TypeError, ValueError, AttributeError):
             raise ValueError(
-                f"{type(self).__name__}: lower has {_checks.describe(self.lower)} and upper has "
-                f"{_checks.describe(self.upper)}, but the variable has {_checks.describe(x)}. "
+                f"{type(self).__name__}: lower has {checks.describe(self.lower)} and upper has "
+                f"{checks.describe(self.upper)}, but the variable has {checks.describe(x)}. "
                 "Give bounds that broadcast to the variable's shapes."
             ) from None
         return tree.ravel(lower), tree.ravel(upper)

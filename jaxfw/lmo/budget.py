@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
 from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.reductions import together
 from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
@@ -52,7 +52,7 @@ class BudgetPolytope(HasRadius, CompactOracle):
     def validate(self, x: Tree) -> None:
         name = type(self).__name__
         if not self.signed:
-            _checks.require_real(x, name)
+            checks.require_real(x, name)
         if self.k > tree.size(x):
             raise ValueError(
                 f"{name} has k = {self.k}, but the variable has only {tree.size(x)} entries. "
@@ -105,7 +105,7 @@ class BudgetPolytope(HasRadius, CompactOracle):
     def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
         direction, x = tree.as_inexact((direction, x))
         costs, rows = self.rows(direction), self.rows(x)
-        _checks.require_real(x, f"A face of {type(self).__name__}")
+        checks.require_real(x, f"A face of {type(self).__name__}")
         empty, full, spent = self._face(rows)
         # With the budget spent, an entry keeps its sign and a zero stays zero.
         signs = jnp.where(spent | full, jnp.sign(rows), self._best_signs(costs))

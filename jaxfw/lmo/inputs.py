@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfw import _checks
+from jaxfw._base import checks
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 
 
 def as_integers(value: Any, name: str) -> np.ndarray:
     """Integers that give a region its structure, so they must be known."""
-    if _checks.is_traced(value):
+    if checks.is_traced(value):
         raise TypeError(
             f"{name} cannot be traced. Create the oracle outside jax.jit, and pass it in."
         )
@@ -40,7 +40,7 @@ def as_labels(labels: Tree, name: str) -> np.ndarray:
 
 
 def as_falling_weights(weights: Any, owner: str) -> Any:
-    weights = _checks.as_numbers(weights, f"{owner}'s weights")
+    weights = checks.as_numbers(weights, f"{owner}'s weights")
     if jnp.ndim(weights) != 1 or not len(weights):
         raise ValueError(
             f"{owner}'s weights have shape {jnp.shape(weights)}. "
@@ -51,7 +51,7 @@ def as_falling_weights(weights: Any, owner: str) -> Any:
 
 def require_entries(x: Tree, count: int, owner: str, things: str, *, real: bool = True) -> None:
     if real:
-        _checks.require_real(x, owner)
+        checks.require_real(x, owner)
     if tree.size(x) != count:
         raise ValueError(
             f"{owner} has {count} {things}, but the variable has {tree.size(x)} entries. "

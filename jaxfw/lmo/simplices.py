@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import select
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, static
 from jaxfw.lmo.budget import BudgetPolytope
 
 
@@ -45,7 +45,7 @@ class _AlongAxis(_Simplicial):
         if not jax.tree_util.all_leaves([x]) or not -x.ndim <= self.axis < x.ndim:
             raise ValueError(
                 f"{type(self).__name__}(axis={self.axis}) needs one array with that axis, but the "
-                f"variable has {_checks.describe(x)}. Change axis, or use fw.lmo.Product."
+                f"variable has {checks.describe(x)}. Change axis, or use fw.lmo.Product."
             )
 
     def rows(self, x: Tree) -> Array:
@@ -107,7 +107,7 @@ class HyperSimplex(_Simplicial):
     spends_all: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        assign(self, k=_checks.as_size(self.k, "HyperSimplex's k"))
+        assign(self, k=checks.as_size(self.k, "HyperSimplex's k"))
         super().__post_init__()
 
 
@@ -123,5 +123,5 @@ class UnitHyperSimplex(_Simplicial):
     radius: Any = 1.0
 
     def __post_init__(self) -> None:
-        assign(self, k=_checks.as_size(self.k, "UnitHyperSimplex's k"))
+        assign(self, k=checks.as_size(self.k, "UnitHyperSimplex's k"))
         super().__post_init__()

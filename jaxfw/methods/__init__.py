@@ -1,15 +1,15 @@
 """Frank-Wolfe methods: each a pure step from one state to the next."""
 
-from jaxfw.methods.away import Away
+from jaxfw._core.problem import Problem
+from jaxfw.methods.active_set.away import Away
+from jaxfw.methods.active_set.blended import Blended
+from jaxfw.methods.active_set.pairwise import BlendedPairwise, Pairwise
 from jaxfw.methods.base import Method
-from jaxfw.methods.blended import Blended
-from jaxfw.methods.block_coordinate import BlockCoordinate
+from jaxfw.methods.block_coordinate.method import BlockCoordinate
+from jaxfw.methods.corrective.method import FullyCorrective
 from jaxfw.methods.decomposition_invariant import DecompositionInvariant
 from jaxfw.methods.frank_wolfe import FrankWolfe
-from jaxfw.methods.fully_corrective import FullyCorrective
-from jaxfw.methods.pairwise import BlendedPairwise, Pairwise
-from jaxfw.methods.spectral import Spectral
-from jaxfw.problem import Problem
+from jaxfw.methods.spectral.method import Spectral
 
 __all__ = [
     "Away",

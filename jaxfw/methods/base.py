@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import InFace, supports
 from jaxfw.lmo.base import name_of
-from jaxfw.problem import Problem
-from jaxfw.state import State
 from jaxfw.steps import Exact, Secant, StepRule
 from jaxfw.steps.base import as_rule
 
@@ -89,4 +89,4 @@ def rule_for(step_size: StepRule | None, problem: Problem) -> StepRule:
 
 
 def as_optional_size(value: Any, name: str) -> int | None:
-    return None if value is None else _checks.as_size(value, name)
+    return None if value is None else checks.as_size(value, name)

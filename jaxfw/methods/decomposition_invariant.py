@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import pytree, static
+from jaxfw._core.active_set import default_capacity
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree, static
-from jaxfw.active_set import default_capacity
 from jaxfw.lmo.abilities import InFace, Tangent, supports
+from jaxfw.methods.active_set.moves import snap_moved
 from jaxfw.methods.base import require_ability, rule_for
 from jaxfw.methods.lazy import Lazifiable
-from jaxfw.methods.moves import snap_moved
-from jaxfw.problem import Problem
-from jaxfw.state import State, StepKind
 from jaxfw.steps.base import choose_step
 
 _STORED_VERTICES = 128
@@ -62,7 +62,7 @@ class DecompositionInvariant(Lazifiable):
         store = None
         if self.lazy:
             count = self.capacity or min(default_capacity(state.atom, state.x), _STORED_VERTICES)
-            _checks.require_fits(state.atom, count, "A store of vertices", "capacity")
+            checks.require_fits(state.atom, count, "A store of vertices", "capacity")
             store = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state.atom)
         rule_state = rule_for(self.step_size, problem).init(state.value.dtype)
         return state.replace(active_set=None, method_state=Memory(rule_state, state.gap, store))

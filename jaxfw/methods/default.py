@@ -4,8 +4,8 @@ from jaxfw.lmo.abilities import supports
 from jaxfw.lmo.base import Oracle
 from jaxfw.lmo.spectral.low_rank import LowRank
 from jaxfw.methods.base import Method
-from jaxfw.methods.fully_corrective import FullyCorrective
-from jaxfw.methods.spectral import Spectral
+from jaxfw.methods.corrective.method import FullyCorrective
+from jaxfw.methods.spectral.method import Spectral
 
 
 def default_method(lmo: Oracle) -> Method:

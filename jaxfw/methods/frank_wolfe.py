@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.schedule import as_schedule, value_at
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
-from jaxfw._schedule import as_schedule, value_at
-from jaxfw.methods.skeleton import ActiveSetMethod
-from jaxfw.problem import Problem
-from jaxfw.state import State, StepKind
+from jaxfw.methods.active_set.skeleton import ActiveSetMethod
 from jaxfw.steps.base import choose_step
 
 _GAP_PERIOD = 16  # with momentum; the loop judges progress, and stalls, by the true gap

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign
 from jaxfw.methods.base import Method, as_optional_rule, as_optional_size
-from jaxfw.problem import Problem
-from jaxfw.state import State
 
 
 class Lazifiable(Method):
@@ -31,7 +31,7 @@ class Lazifiable(Method):
         assign(
             self,
             step_size=as_optional_rule(self.step_size),
-            kappa=_checks.as_bounded(self.kappa, "kappa", 1),
+            kappa=checks.as_bounded(self.kappa, "kappa", 1),
             capacity=as_optional_size(self.capacity, "capacity"),
         )
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import as_node, assign, pytree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import as_node, assign, pytree
 from jaxfw.steps.line import MAX_HALVINGS, Line, Step
 
 
@@ -47,7 +47,7 @@ class Constant(StepRule):
     size: Any
 
     def __post_init__(self) -> None:
-        assign(self, size=_checks.as_bounded(self.size, "Constant's size", 0))
+        assign(self, size=checks.as_bounded(self.size, "Constant's size", 0))
 
     def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:
         return step.at_most(self.size), state

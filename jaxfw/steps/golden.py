@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, replace
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, replace
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import MAX_HALVINGS, Line, Step
 
@@ -29,7 +29,7 @@ class GoldenSection(StepRule):
     rtol: Any = 1e-7
 
     def __post_init__(self) -> None:
-        assign(self, rtol=_checks.as_bounded(self.rtol, "GoldenSection's rtol", 0, 1))
+        assign(self, rtol=checks.as_bounded(self.rtol, "GoldenSection's rtol", 0, 1))
 
     def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:
         longest = line.downhill(step).size

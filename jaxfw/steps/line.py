@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfw._base.pytree import assign, pytree, replace, static
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, replace, static
-from jaxfw.objective import Objective
 
 MAX_HALVINGS = 128
 
@@ -64,7 +63,7 @@ class Line:
     (2.0, 0.0)
     """
 
-    objective: Objective
+    objective: Any
     x: Tree
     direction: Tree
     value: Array

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, static
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import MAX_HALVINGS, Line, Step
 
@@ -35,7 +35,7 @@ class ShortStep(StepRule):
     lipschitz: Any
 
     def __post_init__(self) -> None:
-        assign(self, lipschitz=_checks.as_bounded(self.lipschitz, "ShortStep's lipschitz", 0))
+        assign(self, lipschitz=checks.as_bounded(self.lipschitz, "ShortStep's lipschitz", 0))
 
     def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:
         curvature = jnp.asarray(self.lipschitz).astype(step.size.dtype) * line.squared_length
@@ -82,7 +82,7 @@ class Adaptive(StepRule):
 
     def __post_init__(self) -> None:
         if self.lipschitz is not None:
-            assign(self, lipschitz=_checks.as_bounded(self.lipschitz, "Adaptive's lipschitz", 0))
+            assign(self, lipschitz=checks.as_bounded(self.lipschitz, "Adaptive's lipschitz", 0))
 
     def init(self, dtype: DTypeLike) -> Tree:
         return jnp.asarray(0 if self.lipschitz is None else self.lipschitz).astype(dtype)

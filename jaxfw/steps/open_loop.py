@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.schedule import as_schedule, value_at
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
-from jaxfw._schedule import as_schedule, value_at
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import Line, Step
 

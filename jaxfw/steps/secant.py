@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, replace
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, replace
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import Line, Step
 
@@ -44,7 +44,7 @@ class Secant(StepRule):
     rtol: Any = 1e-6
 
     def __post_init__(self) -> None:
-        assign(self, rtol=_checks.as_bounded(self.rtol, "Secant's rtol", 0, 1))
+        assign(self, rtol=checks.as_bounded(self.rtol, "Secant's rtol", 0, 1))
 
     def init(self, dtype: DTypeLike) -> Tree:
         return jnp.array(jnp.inf, dtype)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import Line, Step
 from jaxfw.steps.open_loop import OpenLoop
@@ -29,7 +29,7 @@ class Backtracking(StepRule):
 
     def __post_init__(self) -> None:
         for name in ("shrink", "decrease"):
-            value = _checks.as_bounded(getattr(self, name), f"Backtracking's {name}", 0, 0.999)
+            value = checks.as_bounded(getattr(self, name), f"Backtracking's {name}", 0, 0.999)
             assign(self, **{name: value})
 
     def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:

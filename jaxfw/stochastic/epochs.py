@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.pytree import pytree, replace, static
+from jaxfw._base.status import Status, flag
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree, replace, static
 from jaxfw.methods import Method
-from jaxfw.objective import Objective
-from jaxfw.problem import Problem
-from jaxfw.state import State, StepKind
-from jaxfw.status import Status, flag
 from jaxfw.steps.line import Line, Step
 from jaxfw.stochastic.estimators import Estimator
 

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.schedule import as_schedule, value_at
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
-from jaxfw._schedule import as_schedule, value_at
-from jaxfw.state import State
 from jaxfw.steps.base import as_rule
 
 

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks, solve
+from jaxfw._base import checks
+from jaxfw._base.pytree import pytree, static
+from jaxfw._base.status import Status
 from jaxfw._kernels.tree import Tree, take
-from jaxfw._pytree import pytree, static
-from jaxfw.solution import Solution
-from jaxfw.status import Status
+from jaxfw._solve.minimize import minimize as plain_minimize
+from jaxfw._solve.solution import Solution
 from jaxfw.stochastic import epochs
 from jaxfw.stochastic.estimators import Estimator, VarianceReduced
 
@@ -98,10 +99,10 @@ def minimize(
             "method must be VarianceReduced(), Momentum() or Minibatch() from fw.stochastic, "
             f"got {method!r}."
         )
-    args, key, samples = _checks.as_args(args), _as_key(key), _rows(data, "data")
+    args, key, samples = checks.as_args(args), _as_key(key), _rows(data, "data")
     if sampler is None:
         size = min(_BATCH_SIZE, max(samples // 8, 1)) if batch_size is None else batch_size
-        size = _checks.as_size(size, "batch_size")
+        size = checks.as_size(size, "batch_size")
         sampler = _Uniform(size)
     elif batch_size is not None:
         raise ValueError("A sampler sets the size of its batches. Leave out batch_size.")
@@ -113,11 +114,11 @@ def minimize(
         method,
         sampler,
         key,
-        _checks.as_bounded(check_every, "check_every", 0),
-        _checks.as_bounded(unlimited if max_passes is None else max_passes, "max_passes", 0),
+        checks.as_bounded(check_every, "check_every", 0),
+        checks.as_bounded(unlimited if max_passes is None else max_passes, "max_passes", 0),
         size / samples,
     )
-    solution = solve.minimize(fun, lmo, x0, (data, *args), method=driver, **options)
+    solution = plain_minimize(fun, lmo, x0, (data, *args), method=driver, **options)
     return StochasticSolution(**vars(solution))
 
 
@@ -134,7 +135,7 @@ def _rows(data: Tree, name: str) -> int:
     lengths = {leaf.shape[0] if getattr(leaf, "ndim", 0) else 0 for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
-            f"{name} has {_checks.describe(data)}, but must be arrays with the same number of "
+            f"{name} has {checks.describe(data)}, but must be arrays with the same number of "
             "rows, one for each sample. Pass anything else in args."
         )
     return lengths.pop()

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfw import _pytree
+from jaxfw._base.pytree import jit
+from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo import abilities
 from jaxfw.lmo.base import as_oracle
-from jaxfw.status import Status
 
 
 def check_oracle(
@@ -67,7 +67,7 @@ def _directions(like: Tree, trials: int, rng: np.random.Generator) -> list[Tree]
     return [tree.unravel(jnp.asarray(vector), like) for vector in vectors]
 
 
-@_pytree.jit
+@jit
 def _call(lmo: Any, method: str, *args: Any) -> Any:
     return getattr(lmo, method)(*args)
 
@@ -228,7 +228,7 @@ def _check_tangent(s: _Sample) -> None:
 
 
 def _check_many_vertices(s: _Sample) -> None:
-    best = _pytree.jit(lambda lmo, g: lmo.scores(lmo.best_atoms(g, 3), g))
+    best = jit(lambda lmo, g: lmo.scores(lmo.best_atoms(g, 3), g))
     for g, v in zip(s.directions, s.vertices, strict=True):
         s.same_value(np.min(best(s.lmo, g)), _dot(g, v), g, "best_atoms misses the minimiser")
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfw._core.objective import Objective, Quadratic
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.objective import Objective, Quadratic
 from jaxfw.steps import Line, Step
 from jaxfw.steps.base import as_rule
 

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import jaxfw as fw
 from jaxfw.lmo import Polytope, abilities
-from jaxfw.lmo.combinatorial import highs
+from jaxfw.lmo.linear import highs
 
 argmin = jax.jit(lambda lmo, g: lmo.argmin(g))
 search = jax.jit(lambda lmo, g: lmo.search(g, None, g, jnp.inf))

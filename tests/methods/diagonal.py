@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 import jaxfw as fw
-from jaxfw._pytree import pytree, replace
+from jaxfw._base.pytree import pytree, replace
 
 
 @pytree

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.roots import increasing_root
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
+from jaxfw.lmo.balls.sparse import L1Ball
 from jaxfw.lmo.base import CompactOracle, face_slack, feasibility_slack
 from jaxfw.lmo.box import HasBounds
 from jaxfw.lmo.budget import Picks
-from jaxfw.lmo.sparse import L1Ball
 
 _UNIT = L1Ball(1.0)
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import norms, tree
 from jaxfw._kernels.roots import increasing_root
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.base import CompactOracle, HasRadius, Requirement, face_slack, feasibility_slack
 from jaxfw.lmo.inputs import require_entries
-from jaxfw.status import Status
 
 
 @pytree
@@ -37,8 +37,8 @@ class Ellipsoid(HasRadius, CompactOracle):
     """The eigenvalues and eigenvectors of LᵀL, which only serve to solve linear systems."""
 
     def __init__(self, A: Any, center: Any = 0.0, radius: Any = 1.0) -> None:
-        A = _checks.as_numbers(A, "Ellipsoid's A")
-        center = _checks.as_numbers(center, "Ellipsoid's center")
+        A = checks.as_numbers(A, "Ellipsoid's A")
+        center = checks.as_numbers(center, "Ellipsoid's center")
         if jnp.ndim(A) != 2 or A.shape[0] != A.shape[1] or np.size(center) not in (1, len(A)):
             raise ValueError(
                 f"Ellipsoid has A of shape {jnp.shape(A)} and center of shape {jnp.shape(center)}. "
@@ -140,7 +140,7 @@ def _unit(vector: Array) -> Array:
 
 def _factorise(A: Any) -> tuple[Any, tuple[Any, Any]]:
     """L, and the eigenvalues (rising) and eigenvectors of LᵀL; NaN if A is not definite."""
-    if _checks.is_traced(A):
+    if checks.is_traced(A):
         factor = jnp.linalg.cholesky(A)
         _, roots, axes = jnp.linalg.svd(lax.stop_gradient(jnp.nan_to_num(factor)))
     else:

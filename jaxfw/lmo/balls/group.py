@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfw._base.pytree import assign, pytree
 from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.threshold import onto_capped_simplex
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.balls.norm_ball import NormBall
 from jaxfw.lmo.inputs import as_labels, derived, require_entries
 

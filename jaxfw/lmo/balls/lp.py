@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.roots import increasing_root
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.balls.norm_ball import NormBall
+from jaxfw.lmo.balls.sparse import L1Ball
 from jaxfw.lmo.base import Requirement
-from jaxfw.lmo.sparse import L1Ball
-from jaxfw.status import Status
 
 
 @pytree
@@ -63,7 +63,7 @@ class LpBall(NormBall):
     radius: Any = 1.0
 
     def __post_init__(self) -> None:
-        assign(self, p=_checks.as_scalar(self.p, "LpBall's p"))
+        assign(self, p=checks.as_scalar(self.p, "LpBall's p"))
         super().__post_init__()
 
     def requirements(self) -> Iterator[Requirement]:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, static
+from jaxfw._base.status import Status
 from jaxfw._kernels import isotonic, norms, select, tree
 from jaxfw._kernels.roots import increasing_root
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree, static
 from jaxfw.lmo.balls.norm_ball import NormBall
 from jaxfw.lmo.base import Requirement
 from jaxfw.lmo.inputs import as_falling_weights, require_entries
-from jaxfw.status import Status
 
 
 class _RankedBall(NormBall):
@@ -113,11 +113,11 @@ class KNormBall(_RankedBall):
     radius: Any = 1.0
 
     def __post_init__(self) -> None:
-        assign(self, k=_checks.as_size(self.k, "KNormBall's k"))
+        assign(self, k=checks.as_size(self.k, "KNormBall's k"))
         super().__post_init__()
 
     def validate(self, x: Tree) -> None:
-        _checks.require_real(x, "KNormBall")
+        checks.require_real(x, "KNormBall")
         if self.k > tree.size(x):
             raise ValueError(
                 f"KNormBall has k = {self.k}, but the variable has only {tree.size(x)} entries. "

@@ -1,1 +1,1 @@
-"""Polytopes of permutations, graphs, points and linear constraints."""
+"""Polytopes of permutations, graphs and points."""

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import assignment, doubly_stochastic, select, tree
 from jaxfw._kernels.assignment import Assignment
 from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
 from jaxfw.lmo.base import Answer, CompactOracle, face_slack, feasibility_slack
 
 
@@ -26,10 +26,10 @@ class Birkhoff(CompactOracle):
     """
 
     def validate(self, x: Tree) -> None:
-        _checks.require_real(x, "Birkhoff")
+        checks.require_real(x, "Birkhoff")
         if not jax.tree_util.all_leaves([x]) or x.ndim != 2 or x.shape[0] != x.shape[1]:
             raise ValueError(
-                f"Birkhoff needs one square matrix, but the variable has {_checks.describe(x)}. "
+                f"Birkhoff needs one square matrix, but the variable has {checks.describe(x)}. "
                 "Use an x0 of shape (n, n), or fw.lmo.Product for several matrices."
             )
 

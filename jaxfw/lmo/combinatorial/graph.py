@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from scipy.sparse import coo_array, csr_array
 
+from jaxfw._base.pytree import assign
+from jaxfw._base.status import Status, flag
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign
 from jaxfw.lmo.base import Answer, CompactOracle
 from jaxfw.lmo.inputs import as_integers, require_entries
-from jaxfw.status import Status, flag
 
 NO_ANSWER = -1
 _SPARE_NODES = 2**20

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.base import CompactOracle, Requirement
-from jaxfw.status import Status
 
 
 @pytree
@@ -33,13 +33,13 @@ class ConvexHull(CompactOracle):
         def as_points(leaf: Any) -> Any:
             if np.iscomplexobj(leaf):
                 return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-            return _checks.as_numbers(leaf, "ConvexHull's points")
+            return checks.as_numbers(leaf, "ConvexHull's points")
 
         assign(self, points=jax.tree.map(as_points, self.points, is_leaf=tree.is_number_list))
         counts = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(self.points)}
         if len(counts) != 1 or counts & {(), (0,)}:
             raise ValueError(
-                f"ConvexHull's points have {_checks.describe(self.points)}. "
+                f"ConvexHull's points have {checks.describe(self.points)}. "
                 "Stack one or more points along the first axis of every leaf."
             )
         super().__post_init__()
@@ -51,7 +51,7 @@ class ConvexHull(CompactOracle):
 
     def validate(self, x: Tree) -> None:
         one = jax.eval_shape(lambda points: tree.take(points, 0), self.points)
-        _checks.require_like(one, x, "Each of ConvexHull's points (stacked along the first axis)")
+        checks.require_like(one, x, "Each of ConvexHull's points (stacked along the first axis)")
         if jnp.iscomplexobj(tree.ravel(tree.zeros_like(one))) and not jnp.iscomplexobj(
             tree.ravel(x)
         ):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import _checks
-from jaxfw._host import HostFunction
+from jaxfw._base import checks
+from jaxfw._base.host import HostFunction
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
 from jaxfw.lmo.base import Answer
 from jaxfw.lmo.combinatorial.graph import EdgePolytope
 from jaxfw.lmo.inputs import derived
@@ -22,7 +22,7 @@ _WEIGHT_BITS = 90
 
 def cheapest_matching(costs: np.ndarray, edges: np.ndarray, perfect: np.ndarray) -> np.ndarray:
     """On the host: 1 for each edge of the matching. With `perfect`, its size comes first."""
-    rustworkx = _checks.import_extra("rustworkx", "matching")
+    rustworkx = checks.import_extra("rustworkx", "matching")
     if not np.isfinite(costs).all():
         raise ValueError("a cost is infinite or NaN")
     _, exponent = np.frexp(np.abs(costs).max())
@@ -49,7 +49,7 @@ class _Matchings(EdgePolytope):
     perfect: ClassVar[bool]
 
     def __post_init__(self) -> None:
-        _checks.import_extra("rustworkx", "matching")
+        checks.import_extra("rustworkx", "matching")
         super().__post_init__()
 
     def argmin_atom(self, direction: Tree) -> Array:

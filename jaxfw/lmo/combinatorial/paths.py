@@ -8,9 +8,9 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from jaxfw._base.pytree import assign, pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.base import face_slack, feasibility_slack
 from jaxfw.lmo.combinatorial.graph import NO_ANSWER, EdgePolytope
 from jaxfw.lmo.inputs import as_integers, derived, only_if

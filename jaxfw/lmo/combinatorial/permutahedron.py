@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import isotonic, tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import assign, pytree
 from jaxfw.lmo.base import CompactOracle, Requirement, face_slack, feasibility_slack
 from jaxfw.lmo.inputs import as_falling_weights, require_entries
-from jaxfw.status import Status
 
 
 @pytree

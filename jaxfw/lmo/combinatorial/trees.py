@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse.csgraph import connected_components
 
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._pytree import pytree
 from jaxfw.lmo.combinatorial.graph import EdgePolytope
 from jaxfw.lmo.inputs import derived
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.matrices import adjoint
-from jaxfw._pytree import assign, pytree, static
 from jaxfw.lmo.base import CompactOracle, HasRadius, feasibility_slack
 from jaxfw.lmo.spectral.region import MatrixRegion
 
@@ -60,7 +60,7 @@ class Fantope(MatrixRegion, CompactOracle):
     spends_all: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        assign(self, k=_checks.as_size(self.k, "Fantope's k"))
+        assign(self, k=checks.as_size(self.k, "Fantope's k"))
 
     def validate(self, x: Array) -> None:
         super().validate(x)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import matrices, select, tree
-from jaxfw._pytree import pytree
 from jaxfw.lmo.base import feasibility_slack
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import _checks
+from jaxfw._base import checks
 from jaxfw._kernels import matrices, spectrum, tree
 from jaxfw.lmo.base import Oracle, feasibility_slack
 
@@ -26,7 +26,7 @@ class MatrixRegion(Oracle):
         name = type(self).__name__
         if not jax.tree_util.all_leaves([x]) or jnp.ndim(x) != 2 or 0 in jnp.shape(x):
             raise ValueError(
-                f"{name} is a region of matrices, but the variable has {_checks.describe(x)}. "
+                f"{name} is a region of matrices, but the variable has {checks.describe(x)}. "
                 "Use one 2-D array, or fw.lmo.Product for a tree of matrices."
             )
         if self.hermitian and x.shape[0] != x.shape[1]:

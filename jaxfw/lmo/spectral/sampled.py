@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfw import _checks
+from jaxfw._base import checks
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import matrices, sampled, select, tree
-from jaxfw._pytree import assign, pytree, static
 from jaxfw.lmo.base import Requirement
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.nuclear import Pair, PairHull
@@ -48,7 +48,7 @@ class SampledNuclearBall(PairHull):
                 f"SampledNuclearBall's rows has shape {rows.shape} and columns {columns.shape}. "
                 "Give two vectors of equal length, with one index for each observed entry."
             )
-        shape = tuple(_checks.as_size(size, "SampledNuclearBall's shape") for size in self.shape)
+        shape = tuple(checks.as_size(size, "SampledNuclearBall's shape") for size in self.shape)
         assign(self, rows=rows, columns=columns, shape=shape)
         super().__post_init__()
 
@@ -60,7 +60,7 @@ class SampledNuclearBall(PairHull):
         if not jax.tree_util.all_leaves([x]) or jnp.shape(x) != self.rows.shape:
             raise ValueError(
                 f"SampledNuclearBall has {self.rows.size} entries, but the variable has "
-                f"{_checks.describe(x)}. The variable is the vector of those entries: "
+                f"{checks.describe(x)}. The variable is the vector of those entries: "
                 "use jnp.zeros(len(rows))."
             )
 
@@ -75,7 +75,7 @@ class SampledNuclearBall(PairHull):
         solution._require_single("factors()")
         known = (active.weights[-1] == 0) | ~active.anchor.any()
         lmo, weights = solution.lmo, active.weights[:-1]
-        if _checks.is_traced(known, weights, lmo.radius):
+        if checks.is_traced(known, weights, lmo.radius):
             factors = lmo._factors_of(active.atoms, weights)
             return factors._replace(values=jnp.where(known, factors.values, jnp.nan))
         if not known:
@@ -90,7 +90,7 @@ class SampledNuclearBall(PairHull):
             _as_indices(rows, "rows"), _as_indices(columns, "columns")
         )
         valid = self._in_range(rows, columns)
-        if not _checks.is_traced(valid) and not valid.all():
+        if not checks.is_traced(valid) and not valid.all():
             raise ValueError(f"SampledNuclearBall.predict: {self._range_advice()}")
         left, values, right = self.factors(solution)
         entries = sampled.sample(

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.pytree import pytree
 from jaxfw._kernels import matrices, select, tree
 from jaxfw._kernels.matrices import adjoint
-from jaxfw._pytree import pytree
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
 from jaxfw.lmo.spectral.region import MatrixRegion

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import _pytree
+from jaxfw._base.pytree import jit
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 
@@ -32,7 +32,7 @@ def decompose(lmo: Any, x: Tree) -> tuple[Array, Tree]:
     return jnp.asarray(np.array(weights), tree.real_dtype(x)), stacked
 
 
-@_pytree.jit
+@jit
 def _peel(lmo: Any, x: Tree) -> tuple[Tree, Array, Array, Tree]:
     vertex = lmo.argmin_in_face(tree.scale(-1, x), x)
     direction = tree.sub(vertex, x)

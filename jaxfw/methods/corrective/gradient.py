@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Tangent, project_from, supports
 from jaxfw.methods.corrective.conjugate import Momentum, Secant
 from jaxfw.methods.corrective.trial import Pace, Trial, attempt
-from jaxfw.problem import Problem
-from jaxfw.state import State, StepKind
 
 _FIRST_REACH = 0.3
 

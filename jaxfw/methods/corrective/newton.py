@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._checks import NOT_DIFFERENTIABLE
+from jaxfw._base.checks import NOT_DIFFERENTIABLE
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.cholesky import inverse_factor
 from jaxfw._kernels.matrices import noise
@@ -17,8 +19,6 @@ from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw.lmo.abilities import Tangent, supports
 from jaxfw.methods.corrective.model import Model, minimum
 from jaxfw.methods.corrective.trial import Pace, Trial, attempt
-from jaxfw.problem import Problem
-from jaxfw.state import State, StepKind
 
 _PRODUCTS_AT_ONCE = 32
 _MAX_ENTRIES = 2**23

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.problem import Problem
-from jaxfw.state import State
 
 _FORGETTING = 0.85
 _SHORTER = 0.4

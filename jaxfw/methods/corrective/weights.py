@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.pytree import pytree, replace
+from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
 from jaxfw._kernels import select, tree
-from jaxfw._pytree import pytree, replace
-from jaxfw.active_set import ActiveSet
 from jaxfw.lmo.base import Oracle
 from jaxfw.lmo.simplices import Simplex
-from jaxfw.objective import Objective
-from jaxfw.problem import Problem
-from jaxfw.state import State
 
 
 def over_weights(

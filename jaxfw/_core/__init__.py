@@ -1,0 +1,1 @@
+"""What a step carries, and the operations that methods are made of."""

@@ -1,0 +1,1 @@
+"""The one loop, its certificate, its derivatives and its stored formats."""

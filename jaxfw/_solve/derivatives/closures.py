@@ -1,0 +1,97 @@
+"""Functions whose numbers are in plain sight, as `custom_jvp` needs them to be."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxfw._base import checks
+from jaxfw._base.pytree import Packed, pytree, replace, static
+from jaxfw._kernels.batching import in_groups
+from jaxfw._kernels.tree import Tree
+
+
+@pytree
+class Closure:
+    """`code(numbers, *args)`. Its tangent is a closure with None for each number that is fixed."""
+
+    numbers: list
+    code: Callable[..., Any] = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], first: Any) -> "Closure":
+        """`function` with its first argument bound."""
+        packed = Packed.of(first)
+        remainder = packed.remainder
+        return cls(
+            packed.numbers,
+            lambda numbers, *args: function(Packed(numbers, remainder).unpack(), *args),
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        return self.code(self.numbers, *args)
+
+    def hoisted(self, *args: Any) -> "Closure":
+        """The same function for arguments of these shapes, with every tracer among its numbers.
+
+        `jax.closure_convert` would miss integer tracers.
+        """
+        traced, result = jax.make_jaxpr(lambda *a: self(*a), return_shape=True)(*args)
+        jaxpr, structure = traced.jaxpr, jax.tree.structure(result)
+
+        def code(numbers: list, *args: Any) -> Any:
+            run = jaxpr_as_fun(ClosedJaxpr(jaxpr, numbers))
+            return jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
+
+        return Closure(list(traced.consts), code)
+
+    def varied(self, tangent: "Closure", use: Callable[["Closure"], Tree]) -> Tree:
+        """The derivative of `use(self)` along the tangent; None if no number moves."""
+        if not moves(tangent):
+            return None
+        function, moving = self.by_moving_numbers(tangent, use)
+        return jax.jvp(function, (moving,), (jax.tree.leaves(tangent),))[1]
+
+    def by_moving_numbers(self, tangent: "Closure", use: Callable[["Closure"], Tree]) -> tuple:
+        """`use(self)` as a function of the numbers that move, and those numbers."""
+        slots = [slot for slot, change in enumerate(tangent.numbers) if change is not None]
+
+        def function(moving: list) -> Tree:
+            new = dict(zip(slots, moving, strict=True))
+            return use(replace(self, numbers=[new.get(*old) for old in enumerate(self.numbers)]))
+
+        return function, [self.numbers[slot] for slot in slots]
+
+
+def moves(tangent: Tree) -> bool:
+    return bool(jax.tree.leaves(tangent))
+
+
+def call_frozen(function: Callable[..., Tree], *args: Any) -> tuple[Tree, bool]:
+    """Call a function out of reach of differentiation, and say whether it closes over tracers."""
+    packed = Packed.of(args)
+    closure = Closure([], lambda _, packed: function(*packed.unpack())).hoisted(packed)
+    result = in_groups(Closure.__call__)(*lax.stop_gradient((closure, packed)))
+    return result, checks.is_traced(closure)
+
+
+def has_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
+    """Whether any tangent gets through the function. None does if it only compares and selects."""
+    reached = []
+
+    @jax.custom_jvp
+    def detector(result: Tree) -> Tree:
+        return result
+
+    @detector.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        reached.append(True)
+        return primals[0], tangents[0]
+
+    try:
+        jax.eval_shape(lambda: jax.jvp(lambda a: detector(function(a)), (at,), (at,)))
+    except checks.NOT_DIFFERENTIABLE:
+        return False
+    return bool(reached)

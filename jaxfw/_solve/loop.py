@@ -1,0 +1,127 @@
+"""The one loop that drives every method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._base.pytree import pytree, replace, static
+from jaxfw._base.status import Status, flag
+from jaxfw._core.history import History
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
+from jaxfw._core.warm_start import Seed
+from jaxfw._solve.audit import audit, watch
+from jaxfw._solve.start import first_state
+from jaxfw.methods import Method
+
+_NEVER = 2**31 - 1
+
+
+@pytree
+class Loop:
+    """A problem and a method, with whoever watches them. Every function here is pure."""
+
+    problem: Problem
+    method: Method
+    callback: Callable[[State], Any] | None = None
+    history_length: int = static(0)
+
+    def begin(self, seed: Seed) -> State:
+        """The state at the start, with an audit due."""
+        self.problem.lmo.validate(seed.x)
+        self.method.validate(self.problem, seed.x)
+        state = self.method.init(self.problem, first_state(self.problem, seed))
+        if self.history_length:
+            state = state.replace(history=History.empty(state, self.history_length))
+        return state
+
+    def step(self, state: State) -> State:
+        """One step, with its audit if one is due. A finished state stays as it is."""
+        state = lax.cond(_is_running(state), self._advance, lambda same: same, state)
+        return self.settle(state)
+
+    def settle(self, state: State) -> State:
+        return lax.cond(state.monitor.audit_due, self._audit, lambda same: same, state)
+
+    def run(self, state: State, pause_at: Array | None = None) -> State:
+        """Step until the run ends, or has taken `pause_at` steps.
+
+        It equals a loop over `step`, but keeps the audit out of the inner loop, where `vmap` would
+        run it at every step.
+        """
+        limit = jnp.int32(_NEVER) if pause_at is None else pause_at
+        watched = self.callback is not None or self.history_length > 0
+        loop = self if watched else replace(self, problem=replace(self.problem, pause_at=limit))
+
+        def goes_on(state: State) -> Array:
+            return _is_running(state) & (state.steps < limit)
+
+        def to_next_audit(state: State) -> State:
+            state = lax.while_loop(
+                lambda s: goes_on(s) & ~s.monitor.audit_due, loop._advance, state
+            )
+            return self._audit(state) if pause_at is None else self.settle(state)
+
+        return lax.while_loop(lambda s: goes_on(s) | s.monitor.audit_due, to_next_audit, state)
+
+    def reopen(self, state: State) -> State:
+        """Let a run go on that only a limit, its user or a looser tolerance had ended."""
+        paused = jnp.isin(
+            state.status, jnp.array([Status.MAX_STEPS, Status.STOPPED, Status.TIMEOUT], jnp.int32)
+        )
+        too_rough = state.gap + state.monitor.rounding > self.problem.tolerance(state)
+        paused |= (state.status == Status.CONVERGED.value) & too_rough
+        return _with_status(state, paused, Status.RUNNING)
+
+    def interrupt(self, state: State, status: Any) -> State:
+        """End a running solve with this status, unless it is RUNNING. An audit is then due."""
+        return _with_status(state, _is_running(state) & (status != Status.RUNNING.value), status)
+
+    def _advance(self, state: State) -> State:
+        state = self.method.step(self.problem, state)
+        state = state.replace(steps=state.steps + 1)
+        if self.callback is not None:
+            stops = ~_verdict(self.callback, state)
+            state = state.replace(status=flag(state.status, stops, Status.STOPPED))
+        return self._recorded(watch(self.problem, state))
+
+    def _audit(self, state: State) -> State:
+        return self._recorded(audit(self.problem, self.method, state))
+
+    def _recorded(self, state: State) -> State:
+        if state.history is None:
+            return state
+        max_steps = jnp.asarray(self.problem.max_steps).astype(jnp.int32)
+        return state.replace(history=state.history.record(state, max_steps))
+
+
+def _verdict(callback: Callable[[State], Any], state: State) -> Array:
+    """Whether the callback lets the run go on."""
+    try:
+        verdict = callback(state)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "callback is traced into the loop, so it cannot use float, NumPy or a Python `if` on "
+            "the state. Print with jax.debug.print, and return a comparison such as state.gap > 1."
+        ) from error
+    verdict = jnp.asarray(True if verdict is None else verdict)
+    if verdict.shape != () or verdict.dtype != bool:
+        raise TypeError(
+            f"callback must return None or one boolean, got {verdict.dtype} with shape "
+            f"{verdict.shape}. To record numbers, use history=True."
+        )
+    return verdict
+
+
+def _is_running(state: State) -> Array:
+    return state.status == Status.RUNNING.value
+
+
+def _with_status(state: State, condition: Array, status: Any) -> State:
+    return state.replace(
+        status=jnp.where(condition, jnp.asarray(status, jnp.int32), state.status),
+        monitor=replace(state.monitor, audit_due=state.monitor.audit_due | condition),
+    )

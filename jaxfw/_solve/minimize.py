@@ -1,0 +1,266 @@
+"""`minimize` and `Solver`: from a user's arguments to the compiled loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfw._base import checks
+from jaxfw._base.pytree import jit, replace
+from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.history import DEFAULT_LENGTH
+from jaxfw._core.objective import Objective
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State
+from jaxfw._core.warm_start import Seed, same_region, seed_from_set
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw._solve.derivatives.rule import differentiable
+from jaxfw._solve.loop import Loop
+from jaxfw._solve.sharding import in_plain_types
+from jaxfw._solve.solution import Solution
+from jaxfw._solve.supervise import supervised
+from jaxfw.lmo.base import as_oracle
+from jaxfw.methods import Method
+from jaxfw.methods.default import default_method
+
+_MOST_STEPS = 2**30
+
+
+def minimize(
+    fun: Callable[..., Array],
+    lmo: Any,
+    x0: Tree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: Method | None = None,
+    grad: Callable[..., Tree] | None = None,
+    domain: Callable[..., Array] | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    max_steps: Any = 10_000,
+    callback: Callable[[State], Any] | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    timeout: float | None = None,
+) -> Solution:
+    """Minimise `fun(x, *args)` over the region of `lmo`.
+
+    The run has converged when the Frank-Wolfe gap, max over v of ⟨∇f(x), x − v⟩, is at most
+    `tol + rtol * abs(value)`. The solve is compiled once for each combination of functions and
+    shapes, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: Gives a real scalar for any pytree of arrays x. See also `Quadratic`, `HostObjective`.
+        lmo: An oracle from `fw.lmo`, or any object with a method `argmin(direction)`.
+        x0: Gives shapes and dtypes, and is the start if the oracle knows it to be feasible; if
+            not, the start is the oracle's vertex for the gradient at x0. An earlier `Solution` or
+            an `ActiveSet` is a warm start.
+        args: Further arguments of `fun`, `grad` and `domain`. Their numbers are traced.
+        method: From `fw.methods`; by default the fastest that the oracle's abilities allow.
+        grad: `grad(x, *args)`, in place of `jax.grad(fun)`.
+        domain: `domain(x, *args)` says where `fun` is defined. Without it, a value or gradient
+            that is not finite means "outside".
+        tol: The absolute tolerance. With neither `tol` nor `rtol`, the tolerance follows the dtype
+            and the scale of the problem; one alone leaves the other 0.
+        rtol: The tolerance relative to the value.
+        max_steps: The step limit.
+        callback: `callback(state)` is traced into the loop after each step; False stops the run.
+        history: Record the run in `solution.history`; an integer sets the number of entries.
+        progress: Show a progress bar; it needs the `progress` extra.
+        timeout: The time limit in seconds, compilation left out. With this or `progress`, Ctrl-C
+            ends the run at its current point. Neither works under `jit`, `vmap` or `grad`.
+
+    >>> def distance(x, target):
+    ...     return jnp.sum((x - target) ** 2)
+    >>> target = jnp.array([0.6, 0.3, -1.0])
+    >>> fw.minimize(distance, fw.lmo.Simplex(), jnp.zeros(3), args=(target,)).x.round(6)
+    Array([0.65, 0.35, 0.  ], dtype=float64)
+    """
+    solver = Solver(
+        fun,
+        lmo,
+        args,
+        method=method,
+        grad=grad,
+        domain=domain,
+        tol=tol,
+        rtol=rtol,
+        max_steps=max_steps,
+        callback=callback,
+        history=history,
+        progress=progress,
+        timeout=timeout,
+    )
+    if solver._is_supervised:
+        return solver.run(solver.init(x0))
+    return _solve(solver._loop, _as_start(x0))
+
+
+class Solver:
+    """The parts of `minimize`, which has the same arguments, as pure functions of a `State`.
+
+    >>> solver = fw.Solver(lambda x: x @ x, fw.lmo.Simplex(), method=fw.methods.FrankWolfe())
+    >>> state = solver.step(solver.init([1, 0, 0]))
+    >>> state.x
+    Array([0.5, 0.5, 0. ], dtype=float64)
+    >>> solver.run(state)
+    Solution(CONVERGED, value=0.33333333, gap=..., steps=2, method=FrankWolfe)
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Array],
+        lmo: Any,
+        args: tuple[Any, ...] = (),
+        *,
+        method: Method | None = None,
+        grad: Callable[..., Tree] | None = None,
+        domain: Callable[..., Array] | None = None,
+        tol: Any = None,
+        rtol: Any = None,
+        max_steps: Any = 10_000,
+        callback: Callable[[State], Any] | None = None,
+        history: bool | int = False,
+        progress: bool = False,
+        timeout: float | None = None,
+    ) -> None:
+        if tol is not None or rtol is not None:
+            tol = checks.as_bounded(0 if tol is None else tol, "tol", 0)
+        problem = Problem(
+            Objective(fun, args, grad, domain),
+            as_oracle(lmo),
+            tol,
+            checks.as_bounded(0 if rtol is None else rtol, "rtol", 0),
+            _as_step_limit(max_steps),
+        )
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the state, got {callback!r}.")
+        self._loop = Loop(problem, _as_method(method), callback, _history_length(history))
+        self._progress = progress
+        self._timeout = None if timeout is None else checks.as_bounded(timeout, "timeout", 0)
+        self._is_supervised = progress or timeout is not None
+
+    def init(self, x0: Tree) -> State:
+        """The state at the start; it has converged already if x0 is optimal."""
+        return _init(self._loop, _as_start(x0))
+
+    def step(self, state: State) -> State:
+        """Take one step. A state whose status is not `RUNNING` comes back unchanged."""
+        return _step(self._loop, _as_state(state))
+
+    def run(self, state: State) -> Solution:
+        """Step to the end. A run ended by a limit, a callback or a looser tolerance goes on."""
+        loop, state = self._loop, _as_state(state)
+        if not self._is_supervised:
+            return _run(loop, state)
+        resume = functools.partial(_resume, loop)
+        return supervised(resume, state, loop.problem.max_steps, self._progress, self._timeout)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit a function of the loop with its method chosen, and of a `Seed` or a `State`."""
+
+    @jit
+    @functools.wraps(function)
+    def entry(loop: Loop, start: Any, *rest: Any) -> Any:
+        start = start if isinstance(start, State) else _as_seed(start, loop.problem.lmo)
+        loop = replace(loop, method=loop.method or default_method(loop.problem.lmo))
+        return in_plain_types(function, loop, start, *rest)
+
+    return entry
+
+
+@_compiled
+def _solve(loop: Loop, seed: Seed) -> Solution:
+    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.begin(s)), loop, seed))
+
+
+@_compiled
+def _init(loop: Loop, seed: Seed) -> State:
+    return loop.settle(loop.begin(seed))
+
+
+@_compiled
+def _step(loop: Loop, state: State) -> State:
+    return loop.step(state)
+
+
+@_compiled
+def _run(loop: Loop, state: State) -> Solution:
+    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.reopen(s)), loop, state))
+
+
+@_compiled
+def _resume(loop: Loop, state: State, pause_at: Array, status: Array) -> Solution:
+    state = loop.interrupt(loop.reopen(state), status)
+    return Solution.of(loop, loop.run(state, pause_at.astype(state.steps.dtype)))
+
+
+def _as_start(x0: Any) -> Any:
+    """Lists become arrays here, before `jit` would take them for trees."""
+    if isinstance(x0, Array | Solution | ActiveSet):
+        return x0
+    if isinstance(x0, State):
+        raise TypeError("x0 is a State. Pass it to Solver.run, or start from state.x.")
+    x0 = jax.tree.map(_as_array, x0, is_leaf=tree.is_number_list)
+    if not jax.tree.leaves(x0):
+        raise ValueError(
+            "x0 has no entries. It gives the shape of the variable: pass jnp.zeros(n)."
+        )
+    return x0
+
+
+def _as_array(leaf: Any) -> Any:
+    if isinstance(leaf, Array):
+        return leaf
+    if (array := np.asarray(leaf)).dtype.kind in "OSU":
+        raise TypeError(f"x0 must be an array or a pytree of arrays, but it holds {leaf!r}.")
+    return array
+
+
+def _as_seed(start: Any, lmo: Any) -> Seed:
+    if isinstance(start, ActiveSet):
+        return seed_from_set(start, lmo)
+    if isinstance(start, Solution):
+        start._require_single("A warm start")
+        sound = jax.numpy.isfinite(start.gap)
+        return Seed(start.x, sound & same_region(lmo, start.lmo), start.state.active_set)
+    x = tree.as_inexact(start)
+    if any(leaf.size == 0 for leaf in jax.tree.leaves(x)):
+        raise ValueError(f"x0 has {checks.describe(x)}. Every array needs at least one entry.")
+    return Seed(x)
+
+
+def _as_state(state: Any) -> State:
+    if isinstance(state, Solution):
+        return state.state
+    if not isinstance(state, State):
+        raise TypeError(f"Expected a State, got {type(state).__name__}. Use solver.init(x0).")
+    return state
+
+
+def _as_method(method: Any) -> Any:
+    if isinstance(method, type):
+        raise TypeError(f"method is the class {method.__name__}. Create it: {method.__name__}().")
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(
+            f"method must be None or a fw.methods.Method, such as fw.methods.BlendedPairwise(), "
+            f"got {method!r}."
+        )
+    return method
+
+
+def _as_step_limit(max_steps: Any) -> Any:
+    if checks.is_traced(max_steps):
+        return max_steps
+    return int(min(checks.as_bounded(max_steps, "max_steps", 0), _MOST_STEPS))
+
+
+def _history_length(history: bool | int) -> int:
+    if isinstance(history, bool):
+        return DEFAULT_LENGTH if history else 0
+    return checks.as_size(history, "history", least=2)

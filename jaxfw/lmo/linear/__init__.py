@@ -1,0 +1,1 @@
+"""Regions that are given by linear constraints."""

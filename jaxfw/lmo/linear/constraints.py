@@ -1,0 +1,145 @@
+"""The arguments of `scipy.optimize.linprog`, as pytrees."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxfw._base import checks
+from jaxfw._base.pytree import pytree, replace, static
+from jaxfw._kernels import tree
+from jaxfw.lmo.base import face_slack, feasibility_slack
+from jaxfw.lmo.inputs import as_integers
+
+
+@pytree
+class Sparse:
+    """A matrix by its stored entries."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    shape: tuple[int, int] = static()
+
+
+class LinearSystem:
+    """The constraints as one list: low ≤ (A_ub x, A_eq x, x) ≤ high."""
+
+    A_ub: Any
+    b_ub: Any
+    A_eq: Any
+    b_eq: Any
+    bounds: Any
+    integrality: Any
+
+    def _values(self, x: Array) -> Array:
+        return jnp.concatenate([times(self.A_ub, x), times(self.A_eq, x), x])
+
+    def _limits(self, x: Array) -> tuple[Array, Array]:
+        """In the precision of the data, which may be finer than that of x."""
+        b_ub, b_eq = (np.zeros(0) if b is None else b for b in (self.b_ub, self.b_eq))
+        given = [b for b in (self.b_ub, self.b_eq) if b is not None] or [self.bounds]
+        dtype = min((jnp.asarray(b).dtype for b in given), key=lambda dtype: dtype.itemsize)
+        b_ub, b_eq, bounds = (jnp.asarray(b).astype(dtype) for b in (b_ub, b_eq, self.bounds))
+        lower, upper = jnp.broadcast_to(bounds, (x.size, 2)).T
+        low = jnp.concatenate([jnp.full_like(b_ub, -jnp.inf), b_eq, lower])
+        return low, jnp.concatenate([b_ub, b_eq, upper])
+
+    def _room(self, x: Array) -> tuple[Array, Array]:
+        values, (low, high) = self._values(x), self._limits(x)
+        return values - low.astype(x.dtype), high.astype(x.dtype) - values
+
+    def _sizes(self, x: Array) -> Array:
+        """The sum of the magnitudes that make up each value."""
+        A_ub, A_eq = jax.tree.map(abs, (self.A_ub, self.A_eq))
+        return replace(self, A_ub=A_ub, A_eq=A_eq)._values(jnp.abs(x))
+
+    def _slack(self, x: Array) -> Array:
+        return self._sizes(feasibility_slack(x) * jnp.abs(x) + face_slack(x) * jnp.abs(x).max())
+
+    def _widths(self) -> dict[str, int]:
+        """The number of variables, by each argument that tells."""
+        matrices = {"A_ub": self.A_ub, "A_eq": self.A_eq}
+        vectors = {"bounds": self.bounds, "integrality": self.integrality}
+        widths = {name: A.shape[1] for name, A in matrices.items() if A is not None}
+        return widths | {
+            name: len(v) for name, v in vectors.items() if v is not None and len(v) > 1
+        }
+
+
+def times(matrix: Any, vector: Array) -> Array:
+    """In the vector's precision. A missing matrix has no rows."""
+    if matrix is None:
+        return vector[:0]
+    if not isinstance(matrix, Sparse):
+        return tree.matmul(jnp.asarray(matrix).astype(vector.dtype), vector)
+    products = jnp.asarray(matrix.values).astype(vector.dtype) * vector[matrix.columns]
+    return jax.ops.segment_sum(products, matrix.rows, matrix.shape[0])
+
+
+def to_scipy(matrix: Any, n: int) -> scipy.sparse.csr_array:
+    if isinstance(matrix, Sparse):
+        entries = matrix.values.astype(float), (matrix.rows, matrix.columns)
+        return scipy.sparse.csr_array(entries, matrix.shape)
+    return scipy.sparse.csr_array((0, n) if matrix is None else matrix.astype(float))
+
+
+def as_rows(matrix: Any, sides: Any, kind: str) -> tuple[Any, Any]:
+    """A matrix and its right-hand sides; both None if there are no rows."""
+    if matrix is None and sides is None:
+        return None, None
+    if matrix is None or sides is None:
+        raise ValueError(f"Polytope got only one of A_{kind} and b_{kind}. Give both or neither.")
+    if scipy.sparse.issparse(matrix):
+        stored = scipy.sparse.csr_array(matrix).tocoo()
+        values = checks.as_numbers(stored.data, f"Polytope's A_{kind}")
+        rows, columns = (index.astype(np.int32) for index in (stored.row, stored.col))
+        matrix = Sparse(values, rows, columns, stored.shape)
+    else:
+        matrix = checks.as_numbers(matrix, f"Polytope's A_{kind}")
+    sides = checks.as_numbers(sides, f"Polytope's b_{kind}")
+    sides = np.ravel(sides) if isinstance(sides, float) else sides.ravel()
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
+    if len(shape) != 2 or shape[0] != len(sides):
+        raise ValueError(
+            f"Polytope has A_{kind} of shape {shape} and {len(sides)} entries in b_{kind}. "
+            "Give a matrix with one row for each entry."
+        )
+    return (matrix, sides) if len(sides) else (None, None)
+
+
+def as_bounds(bounds: Any) -> Any:
+    """An array of shape (1, 2) or (n, 2), with infinities in place of None."""
+    bounds = (0, None) if bounds is None else bounds
+    if not hasattr(bounds, "dtype") or bounds.dtype == object:
+        try:
+            pairs = bounds if np.iterable(bounds[0]) else [bounds]
+            bounds = [
+                [-np.inf if low is None else low, np.inf if high is None else high]
+                for low, high in pairs
+            ]
+        except (TypeError, ValueError, IndexError):
+            bounds = []
+    bounds = checks.as_numbers(bounds, "Polytope's bounds")
+    if jnp.ndim(bounds) not in (1, 2) or bounds.shape[-1] != 2:
+        raise ValueError(
+            "Polytope's bounds must be one (lower, upper) pair, or one pair for each variable. "
+            "For two vectors, use np.column_stack([lower, upper])."
+        )
+    return bounds.reshape(-1, 2)
+
+
+def as_integrality(integrality: Any) -> np.ndarray | None:
+    """A mask of length 1 or n; None if every variable is continuous."""
+    if integrality is None:
+        return None
+    mask = as_integers(integrality, "Polytope's integrality").ravel()
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(
+            "Polytope's integrality must be 0 (continuous) or 1 (integer) for each variable. "
+            "Model a semi-continuous variable with a binary one."
+        )
+    return mask.astype(bool) if mask.any() else None

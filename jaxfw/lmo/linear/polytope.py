@@ -1,0 +1,232 @@
+"""Regions given by linear constraints."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw._base import checks
+from jaxfw._base.host import HostFunction
+from jaxfw._base.pytree import assign, pytree, replace
+from jaxfw._base.status import Status
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack
+from jaxfw.lmo.inputs import only_if, require_entries
+from jaxfw.lmo.linear import constraints, highs
+
+_SOLVE_PROGRAM = HostFunction(highs.solve_program)
+_SOLVE_CORNER = HostFunction(highs.solve_corner)
+
+
+@pytree
+class Polytope(constraints.LinearSystem, Oracle):
+    """{A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, or the convex hull of its integer points.
+
+    The arguments and defaults are those of `scipy.optimize.linprog`: x ≥ 0 unless `bounds` says
+    otherwise, and matrices are dense or SciPy sparse. x is the flattened variable. It runs on the
+    host, and needs the `highs` extra. HiGHS keeps its model and basis between calls, and new
+    numbers of the same shapes do not compile again. Where there is no minimum, `argmin` gives NaN
+    and a solve ends as `INFEASIBLE` or `ORACLE_FAILED`.
+
+    Membership, faces and dual prices are there only without integer variables.
+
+    >>> fw.lmo.Polytope([[2, 3]], [5]).argmin(jnp.array([-1.0, -1.0]))
+    Array([2.5, 0. ], dtype=float64)
+    >>> fw.lmo.Polytope([[2, 3]], [5], integrality=1).argmin(jnp.array([-2.0, -1.0]))
+    Array([2., 0.], dtype=float64)
+    """
+
+    A_ub: Any = None
+    b_ub: Any = None
+    A_eq: Any = None
+    b_eq: Any = None
+    bounds: Any = (0, None)
+    integrality: Any = None
+
+    def __post_init__(self) -> None:
+        checks.import_extra("highspy", "highs")
+        A_ub, b_ub = constraints.as_rows(self.A_ub, self.b_ub, "ub")
+        A_eq, b_eq = constraints.as_rows(self.A_eq, self.b_eq, "eq")
+        assign(self, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
+        assign(self, bounds=constraints.as_bounds(self.bounds))
+        assign(self, integrality=constraints.as_integrality(self.integrality))
+        if len(set(self._widths().values())) > 1:
+            raise ValueError(
+                f"Polytope's arguments disagree on the number of variables: {self._widths()}. "
+                "Give each variable one column, one pair of bounds and one integrality."
+            )
+        super().__post_init__()
+
+    @property
+    def continuous(self) -> bool:
+        return self.integrality is None
+
+    def requirements(self) -> Iterator[Requirement]:
+        ordered = self.bounds[..., 0] <= self.bounds[..., 1]
+        yield Requirement(
+            ordered, "lower > upper (or a NaN), so the region is empty. Check bounds."
+        )
+        for leaf in jax.tree.leaves((self.A_ub, self.A_eq, self.b_eq)):
+            message = "A_ub, A_eq or b_eq holds an infinity or a NaN. Give finite numbers."
+            yield Requirement(abs(leaf) < np.inf, message, Status.ORACLE_FAILED)
+        if self.b_ub is not None:
+            message = "b_ub holds a NaN. Give finite numbers, or inf to lift a constraint."
+            yield Requirement(self.b_ub <= np.inf, message, Status.ORACLE_FAILED)
+
+    def validate(self, x: Tree) -> None:
+        width = max(self._widths().values(), default=tree.size(x))
+        require_entries(x, width, "Polytope", "variables")
+
+    def explain_failure(self) -> str | None:
+        if message := super().explain_failure():
+            return message
+        if self.bounds.ndim == 2:  # not a batch
+            zeros = jnp.zeros(max(self._widths().values(), default=1))
+            if self._solve(zeros, *self._limits(zeros)).status == Status.INFEASIBLE.value:
+                point = "point" if self.continuous else "integer point"
+                return (
+                    f"Polytope is infeasible: no {point} meets all its constraints. "
+                    "Note that bounds are (0, None) by default."
+                )
+        return f"Polytope: {_SOLVE_PROGRAM.failure}" if _SOLVE_PROGRAM.failure else None
+
+    def within(self, lower: Tree, upper: Tree) -> "Polytope":
+        """This polytope under extra bounds, which may be traced: a node of branch and bound.
+
+        Each bound is a number, or shaped like the variable. Both polytopes use one HiGHS model.
+
+        >>> lmo = fw.lmo.Polytope([[2, 3]], [5], integrality=1)
+        >>> lmo.within(0, [1, 4]).argmin(jnp.array([-2.0, -1.0]))
+        Array([1., 1.], dtype=float64)
+        """
+        low, high = jnp.asarray(self.bounds).T
+        lower, upper = (tree.ravel(tree.as_inexact(b)).astype(low.dtype) for b in (lower, upper))
+        if len({len(lower), len(upper), *self._widths().values()} - {1}) > 1:
+            raise ValueError(
+                f"Polytope.within got {len(lower)} lower and {len(upper)} upper bounds. "
+                "Give one number, or one for each variable."
+            )
+        sides = jnp.broadcast_arrays(jnp.maximum(low, lower), jnp.minimum(high, upper))
+        return replace(self, bounds=jnp.stack(sides, -1))
+
+    # Vertices
+
+    def argmin(self, direction: Tree) -> Tree:
+        """Derivatives by the polytope's numbers are those of the optimal basis."""
+        direction = tree.as_inexact(direction)
+        self.validate(direction)
+        costs = tree.ravel(direction)
+        found = self._solve(costs, *self._limits(costs))
+        if self.continuous:
+            return tree.unravel(self._moving(found.vertex, found.corner), direction)
+        # With the integers held fixed, what is left is a linear program.
+        integer = jnp.broadcast_to(self.integrality, costs.shape)
+        fixed = (jnp.where(integer, jnp.nan_to_num(found.vertex), far) for far in (-np.inf, np.inf))
+        rest = replace(self.within(*fixed), integrality=None).argmin(costs)
+        settled = integer | jnp.isnan(rest) | (found.status != Status.RUNNING.value)
+        return tree.unravel(jnp.where(settled, found.vertex, rest), direction)
+
+    def argmin_atom(self, direction: Tree) -> Tree:
+        costs = tree.ravel(direction)
+        return tree.unravel(self._solve(costs, *self._limits(costs)).vertex, direction)
+
+    def search(self, direction: Tree, memory: Tree, x: Tree, enough: Array) -> Answer:
+        costs = tree.ravel(direction)
+        found = self._solve(costs, *self._limits(costs))
+        return Answer(tree.unravel(found.vertex, x), error=found.error, status=found.status)
+
+    @only_if("continuous")
+    def dual_prices(self, direction: Tree) -> dict[str, Tree]:
+        """Prices of `b_ub` and `b_eq` where given, and of `lower` and `upper`, as in `linprog`."""
+        direction = tree.as_inexact(direction)
+        self.validate(direction)
+        costs = tree.ravel(direction)
+        found = self._solve(costs, *self._limits(costs)).prices
+        rows, reduced = found[: -costs.size], found[-costs.size :]
+        count = 0 if self.b_ub is None else len(self.b_ub)
+        prices = {"b_ub": rows[:count], "b_eq": rows[count:]}
+        return {name: price for name, price in prices.items() if price.size} | {
+            "lower": tree.unravel(jnp.maximum(reduced, 0), direction),
+            "upper": tree.unravel(jnp.minimum(reduced, 0), direction),
+        }
+
+    # Faces
+
+    @only_if("continuous")
+    def contains(self, x: Tree) -> Array:
+        x = tree.ravel(tree.as_inexact(x))
+        return jnp.all(jnp.minimum(*self._room(x)) >= -self._slack(x)) & tree.all_finite(x)
+
+    @only_if("continuous")
+    def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
+        direction, x = tree.as_inexact((direction, x))
+        point = tree.ravel(x)
+        (below, above), (low, high) = self._room(point), self._limits(point)
+        slack = self._slack(point)
+        at_low, at_high = below <= slack, (above <= slack) & (below > slack)
+        found = self._solve(
+            tree.ravel(direction), jnp.where(at_high, high, low), jnp.where(at_low, low, high)
+        )
+        # Constraints that are only nearly tight may not meet, and x is in its face for sure.
+        return tree.unravel(
+            jnp.where(found.status == Status.INFEASIBLE.value, point, found.vertex), x
+        )
+
+    def max_step(self, x: Tree, direction: Tree) -> Array:
+        x, direction = map(tree.ravel, tree.as_inexact((x, direction)))
+        falls, (below, above), (low, high) = self._values(direction), self._room(x), self._limits(x)
+        # Along a tight constraint the rate is rounding error, and must not block the step.
+        noise = self._slack(direction) + face_slack(x) * self._sizes(x)
+        rates = jnp.where((jnp.abs(falls) > noise) & (low < high), jnp.abs(falls), 0)
+        return tree.divide(jnp.maximum(jnp.where(falls > 0, below, above), 0), rates, jnp.inf).min()
+
+    def snap(self, x: Tree) -> Tree:
+        point = tree.ravel(x)
+        low, high = (side[-point.size :].astype(point.dtype) for side in self._limits(point))
+        slack = face_slack(x) * jnp.abs(point).max()
+        point = jnp.where(point <= low + slack, low, jnp.where(point >= high - slack, high, point))
+        return tree.unravel(point, x)
+
+    # The host
+
+    def _moving(self, vertex: Array, corner: Array) -> Array:
+        """The vertex, with the derivative that keeps the n constraints of its corner tight."""
+        (below, above), (low, high) = self._room(vertex), self._limits(vertex)
+        bound = jnp.where(below <= above, low, high).astype(vertex.dtype)
+        room = jnp.where(jnp.isfinite(bound), bound - self._values(vertex), 0)
+        return _restore(vertex, room[corner], lax.stop_gradient(self), corner)
+
+    def _solve(self, costs: Array, low: Array, high: Array) -> highs.Result:
+        integer = None if self.continuous else jnp.broadcast_to(self.integrality, costs.shape)
+        like = highs.Result(
+            costs, jnp.int32(0), costs[0], low.astype(costs.dtype), costs.astype(jnp.int32)
+        )
+        found = _SOLVE_PROGRAM(
+            like, highs.Program(costs, (self.A_ub, self.A_eq), integer, low, high)
+        )
+        return found._replace(
+            status=jnp.where(found.status < 0, Status.ORACLE_FAILED.value, found.status)
+        )
+
+
+@jax.custom_jvp
+def _restore(vertex: Array, room: Array, polytope: Polytope, corner: Array) -> Array:
+    """The vertex moved to take up the room in its corner's constraints, which is zero."""
+    return vertex
+
+
+@_restore.defjvp
+def _restore_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, _, polytope, corner = primals
+
+    def solver(transpose: bool) -> Any:
+        return lambda _, b: _SOLVE_CORNER(b, (polytope.A_ub, polytope.A_eq), corner, b, transpose)
+
+    move = lax.custom_linear_solve(
+        lambda x: polytope._values(x)[corner], tangents[1], solver(False), solver(True)
+    )
+    return _restore(*primals), move

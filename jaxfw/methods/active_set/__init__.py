@@ -1,0 +1,1 @@
+"""The methods that keep x as a convex combination of vertices."""

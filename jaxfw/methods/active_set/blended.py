@@ -1,0 +1,73 @@
+"""Blended conditional gradients."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxfw._base.pytree import pytree, static
+from jaxfw._core.problem import Problem
+from jaxfw._core.state import State, StepKind
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw.methods.active_set.moves import Hull, Move
+from jaxfw.methods.active_set.skeleton import ActiveSetMethod
+from jaxfw.steps import Line, Step, StepRule
+
+
+@pytree
+class Blended(ActiveSetMethod):
+    """Gradient descent on the weights while their scores differ by more than Φ.
+
+    All weights move at once, along cᵢ − mean(c) with cᵢ = ⟨∇f, vᵢ⟩. It is lazy by nature
+    (Braun, Pokutta, Tu and Wright, 2019). The options are those of `BlendedPairwise`.
+
+    >>> method = fw.methods.Blended()
+    >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), jnp.zeros(4), method=method).x.round(6)
+    Array([0.25, 0.25, 0.25, 0.25], dtype=float64)
+    """
+
+    lazy: bool = static(True)
+
+    def init(self, problem: Problem, state: State) -> State:
+        state = super().init(problem, state)
+        return state.replace(method_state=state.method_state._replace(phi=state.gap / 2))
+
+    def local_move(self, hull: Hull) -> tuple[Move, Array]:
+        mask = hull.active.mask
+        # Measured from the best score and scaled, so that the shift sums to 0 to rounding.
+        excess = tree.divide(jnp.where(mask, hull.scores - hull.scores[hull.best], 0), hull.spread)
+        shift = jnp.where(mask, excess - excess.sum() / mask.sum(dtype=excess.dtype), 0)
+        return hull.along(shift, StepKind.DESCENT), hull.spread
+
+    def prefers_local(self, promise: Array, phi: Array) -> Array:
+        return promise > phi
+
+    def lowered(self, phi: Array, gap: Array) -> Array:
+        return gap / 2
+
+    def rule(self, problem: Problem, move: Move | None = None) -> StepRule:
+        descends = move is not None and move.kind == StepKind.DESCENT.value
+        return _DropFirst(super().rule(problem), descends)
+
+
+@pytree
+class _DropFirst(StepRule):
+    """Go all the way, and so drop an atom, if that does not raise f; else ask the rule."""
+
+    rule: StepRule
+    enabled: Any
+
+    def init(self, dtype: DTypeLike) -> Tree:
+        return self.rule.init(dtype)
+
+    def update(self, step: Step, state: Tree, line: Line) -> tuple[Step, Tree]:
+        end = lax.cond(self.enabled, line.evaluate, line.stay, step)
+
+        def search() -> tuple[Step, Tree]:
+            proposal = Step(step.size, evaluations=end.evaluations, proposed=step.proposed)
+            found, new_state = self.rule.update(proposal, state, line)
+            return line.evaluate(found), new_state
+
+        return lax.cond(self.enabled & (line.change(end) <= 0), lambda: (end, state), search)

@@ -1,0 +1,1 @@
+"""Frank-Wolfe on one block of a product at a time."""

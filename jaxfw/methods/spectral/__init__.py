@@ -1,0 +1,1 @@
+"""Block Frank-Wolfe steps on a factored matrix."""
