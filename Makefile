@@ -6,7 +6,7 @@ TESTS ?=
 # One worker for each core, so BLAS must not start threads beside them.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow lint bench docs
+.PHONY: demo test test-slow test-defaults lint bench docs
 
 demo: $(VENV)/.examples
 	$(RUN) examples/lasso_path.py
@@ -16,6 +16,9 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(TESTS)
+
+test-defaults: $(VENV)/.test
+	JAXFW_JAX_DEFAULTS=1 $(PYTEST) -m defaults $(TESTS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff check .

@@ -10,14 +10,16 @@ import pytest
 
 import jaxfw as fw
 
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-# The tests are small, so compiling them costs far more than running them.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
-    QUICK_COMPILE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = f"{QUICK_COMPILE} {os.environ.get('XLA_FLAGS', '')}"
+# `make test-defaults` leaves JAX as users have it: in float32, with XLA's optimisations on.
+if not os.environ.get("JAXFW_JAX_DEFAULTS"):
+    jax.config.update("jax_enable_x64", True)
+    # The tests are small, so compiling them costs far more than running them.
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+        QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
 
 
 # Each example in these modules compiles a large solve, of a kind that the quick tests run too.
