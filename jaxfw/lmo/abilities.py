@@ -1,9 +1,12 @@
 """What an oracle may offer beyond `argmin`. An oracle has an ability by defining its methods."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.pytree import Packed
 from jaxfw._kernels.tree import Tree
 
 
@@ -65,11 +68,39 @@ class DualPrices(Protocol):
         """For each bound or right-hand side, the derivative of min ⟨direction, v⟩ by it."""
 
 
+class Stack(NamedTuple):
+    """Blocks whose oracles differ in their numbers alone."""
+
+    oracles: Packed
+    """The oracle of one block, with a leading axis on each of its numbers."""
+    size: int
+
+    @classmethod
+    def of_copies(cls, lmo: Any, size: int) -> "Stack":
+        """`size` blocks with the same oracle."""
+        one = Packed.of(lmo)
+        return cls(jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *jnp.shape(a))), one), size)
+
+
+class Blocks(Protocol):
+    """The region is a product of blocks, each with an oracle of its own. Blocks come in stacks."""
+
+    def blocks(self, like: Tree) -> Tree:
+        """A pytree with a `Stack` at each leaf. Options for each stack take the same structure."""
+
+    def to_blocks(self, x: Tree) -> list[Tree]:
+        """For each stack, in the order of the leaves, its blocks of x along a leading axis."""
+
+    def from_blocks(self, stacks: list[Tree], like: Tree) -> Tree:
+        """The inverse of `to_blocks`."""
+
+
 def supports(lmo: Any, *abilities: type) -> bool:
-    """Whether the oracle, and every oracle it is built from, has these abilities."""
+    """Whether the oracle has these abilities. All but `Blocks` are needed of its parts too."""
     names = [name for ability in abilities for name in vars(ability) if not name.startswith("_")]
+    of_parts = [ability for ability in abilities if ability is not Blocks]
     return all(callable(getattr(lmo, name, None)) for name in names) and all(
-        supports(part, *abilities) for part in getattr(lmo, "parts", ())
+        supports(part, *of_parts) for part in getattr(lmo, "parts", ())
     )
 
 

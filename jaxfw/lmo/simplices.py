@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import assign, pytree, static
+from jaxfw._base.pytree import assign, pytree, replace, static
 from jaxfw._kernels import select
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import Stack
 from jaxfw.lmo.budget import BudgetPolytope
+from jaxfw.lmo.inputs import only_if
 
 
 class _Simplicial(BudgetPolytope):
@@ -57,6 +59,21 @@ class _AlongAxis(_Simplicial):
         if self.axis is None:
             return super().from_rows(rows, like)
         return jnp.moveaxis(rows.reshape(jnp.moveaxis(like, self.axis, -1).shape), -1, self.axis)
+
+    @property
+    def _has_lines(self) -> bool:
+        return self.axis is not None
+
+    @only_if("_has_lines")
+    def blocks(self, like: Tree) -> Stack:
+        """Each line along `axis` is one block."""
+        return Stack.of_copies(replace(self, axis=None), len(self.rows(like)))
+
+    def to_blocks(self, x: Tree) -> list[Tree]:
+        return [self.rows(x)]
+
+    def from_blocks(self, stacks: list[Tree], like: Tree) -> Tree:
+        return self.from_rows(stacks[0], like)
 
     def _per_simplex(self, values: Array, like: Tree) -> Array:
         if self.axis is None:

@@ -11,6 +11,7 @@ from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import Stack
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle
 
 
@@ -55,6 +56,16 @@ class Product(Oracle):
     def join(self, blocks: list[Tree]) -> Tree:
         """The inverse of `split`."""
         return tree.structure(self.oracles, is_leaf=_is_oracle).unflatten(blocks)
+
+    def blocks(self, like: Tree) -> Tree:
+        """Each part is one block."""
+        return self.join([Stack.of_copies(part, 1) for part in self.parts])
+
+    def to_blocks(self, x: Tree) -> list[Tree]:
+        return tree.take(self.split(x), None)
+
+    def from_blocks(self, stacks: list[Tree], like: Tree) -> Tree:
+        return self.join(jax.tree.map(lambda rows: rows.squeeze(0), list(stacks)))
 
     def _each(self, call: Callable[..., Any], *columns: list) -> list:
         return [call(*row) for row in zip(self.parts, *columns, strict=True)]
