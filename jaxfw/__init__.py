@@ -12,6 +12,7 @@ from jaxfw import (
     steps,
     stochastic,
 )
+from jaxfw._base.outcome import Outcome
 from jaxfw._base.status import Status
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.objective import HostObjective, Quadratic
@@ -19,18 +20,21 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._solve import export as _export
 from jaxfw._solve.minimize import Solver, minimize
 from jaxfw._solve.solution import Solution
+from jaxfw._solve.supervise import Supervisor
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ActiveSet",
     "HostObjective",
+    "Outcome",
     "Quadratic",
     "Solution",
     "Solver",
     "State",
     "Status",
     "StepKind",
+    "Supervisor",
     "dc",
     "integer",
     "intersection",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfw._base import checks
+from jaxfw._base.outcome import require_concrete
 from jaxfw._core.history import History
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
@@ -117,7 +118,7 @@ def _labelled(runs: Runs) -> list[tuple[str, Solution]]:
         raise TypeError("runs must be a Solution, or a nonempty list or dict of them.")
     singles = []
     for label, run in pairs:
-        run._require_concrete("fw.plot")
+        require_concrete(run, "fw.plot")
         if run.history is None:
             raise ValueError("This solution has no history. Solve with history=True.")
         name = run.method if label is None else str(label)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
+from jaxfw._base.outcome import require_single
 from jaxfw._base.pytree import jit, replace
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.history import DEFAULT_LENGTH
@@ -226,7 +227,7 @@ def _as_seed(start: Any, lmo: Any) -> Seed:
     if isinstance(start, ActiveSet):
         return seed_from_set(start, lmo)
     if isinstance(start, Solution):
-        start._require_single("A warm start")
+        require_single(start, "A warm start")
         sound = jax.numpy.isfinite(start.gap)
         return Seed(start.x, sound & same_region(lmo, start.lmo), start.state.active_set)
     x = tree.as_inexact(start)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
+from jaxfw._base.outcome import Outcome, require_concrete, require_single
 from jaxfw._base.pytree import Packed, pytree
 from jaxfw._base.status import Status
 from jaxfw._core.history import History
@@ -21,7 +22,7 @@ from jaxfw.lmo.base import name_of
 
 
 @pytree
-class Solution:
+class Solution(Outcome):
     """A point `x` with its `value`, and the Frank-Wolfe `gap` there: for convex f, f(x) − f* ≤ gap.
 
     The gap comes from the gradient at `x` and an exact oracle call, however the run ended; it is
@@ -78,17 +79,16 @@ class Solution:
 
     def check(self) -> "Solution":
         """On the host: raise a `RuntimeError` with advice unless every problem converged."""
-        self._require_concrete("check()")
-        failed = np.argwhere(np.atleast_1d(self.status) != Status.CONVERGED)
-        if len(failed) == 0:
-            return self
+        require_concrete(self, "check()")
         if jnp.ndim(self.status) == 0:
-            raise RuntimeError(f"{self!r} did not converge. {self._advice()}")
+            return super().check()
+        if len(failed := np.argwhere(self.status != Status.CONVERGED)) == 0:
+            return self
         index = tuple(map(int, failed[0]))
         first = tree.take(self, index)
         raise RuntimeError(
             f"{len(failed)} of {self.status.size} problems did not converge. The first, at index "
-            f"{', '.join(map(str, index))}, is {first!r}. {first._advice()}"
+            f"{', '.join(map(str, index))}, is {first!r}. {first.advice()}"
         )
 
     def decomposition(self) -> tuple[Array, Tree]:
@@ -96,8 +96,8 @@ class Solution:
 
         The points are vertices, except for the last one if the anchor is in use.
         """
-        self._require_concrete("decomposition()")
-        self._require_single("decomposition()")
+        require_concrete(self, "decomposition()")
+        require_single(self, "decomposition()")
         lmo, method, _ = self.context.unpack()
         return method.decompose(lmo, self.state)
 
@@ -108,7 +108,7 @@ class Solution:
                 f"This {name_of(self.lmo)} has no dual prices. The simplices, Box, Polytope "
                 "(without integer variables) and their products do."
             )
-        self._require_single("dual_prices()")
+        require_single(self, "dual_prices()")
         return self.lmo.dual_prices(self.state.grad)
 
     def __repr__(self) -> str:
@@ -125,7 +125,8 @@ class Solution:
             f"gap={float(self.gap):.2g}, steps={int(self.steps)}, method={self.method})"
         )
 
-    def _advice(self) -> str:
+    def advice(self) -> str:
+        require_single(self, "advice()")
         lmo, _, host_objective = self.context.unpack()
         status = Status(int(self.status))
         advice = _ADVICE[status].format(tolerance=float(self.tolerance))
@@ -140,22 +141,9 @@ class Solution:
             advice = host_objective.host.explain() or advice
         return advice
 
-    def _require_concrete(self, call: str) -> None:
-        if checks.is_traced(self.status):
-            raise TypeError(
-                f"{call} runs on the host. Return the Solution from the jitted or vmapped function "
-                "and call it there; inside, use solution.status and solution.state."
-            )
-
-    def _require_single(self, call: str) -> None:
-        if jnp.ndim(self.status) > 0:
-            raise ValueError(
-                f"{call} takes one problem, not a batch. "
-                "Select one with jax.tree.map(lambda leaf: leaf[i], solution)."
-            )
-
 
 _ADVICE = {
+    Status.CONVERGED: "",
     Status.RUNNING: "The run is not over: pass its state to Solver.run.",
     Status.MAX_STEPS: (
         "The tolerance is {tolerance:.2g}. Raise max_steps or tol, try method=None, or pass this "

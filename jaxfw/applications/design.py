@@ -18,7 +18,15 @@ import jaxfw as fw
 __all__ = ["Design", "approximate", "exact"]
 
 
-class Design(NamedTuple):
+class _Figures(NamedTuple):
+    x: Any
+    value: float
+    bound: float
+    efficiency: float
+    status: fw.Status
+
+
+class Design(_Figures, fw.Outcome):
     """Weights or counts `x`, with the criterion's `value` and a lower `bound` on the best value.
 
     `efficiency` is a proven lower bound on (det M / det M*)^(1/p) or on tr M*⁻¹ / tr M⁻¹, where M*
@@ -26,20 +34,10 @@ class Design(NamedTuple):
     `approximate` and `exact`.
     """
 
-    x: Any
-    value: float
-    bound: float
-    efficiency: float
-    status: fw.Status
+    __slots__ = ()
 
-    def check(self) -> "Design":
-        """Raise a `RuntimeError` unless the design is optimal within the tolerance."""
-        if self.status != fw.Status.CONVERGED:
-            raise RuntimeError(
-                f"The run ended with {self.status.name}, and proves only an efficiency of "
-                f"{self.efficiency:.6g}. Raise tol, or the limit that ended it."
-            )
-        return self
+    def advice(self) -> str:
+        return f"Its proven efficiency is {self.efficiency:.6g}. Raise tol, or the limit it met."
 
 
 def approximate(experiments: Any, criterion: str = "D", **options: Any) -> Design:

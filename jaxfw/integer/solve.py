@@ -16,7 +16,7 @@ from jaxfw._core.objective import Objective
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.solution import Solution
-from jaxfw._solve.supervise import interruption
+from jaxfw._solve.supervise import Supervisor
 from jaxfw.integer.branching import RULES
 from jaxfw.integer.nodes import Node, NodeSolver, first_start
 from jaxfw.integer.regions import as_region
@@ -124,11 +124,11 @@ def minimize(
 
 def _run(search: Search, max_nodes: float, seconds: float, progress: bool) -> Status:
     deadline = time.monotonic() + seconds
-    with _progress_bar(progress, search) as show, interruption() as interrupted:
+    with _progress_bar(progress, search) as show, Supervisor() as supervisor:
         while search.status == Status.RUNNING and search.nodes < max_nodes:
             search.advance(max_nodes - search.nodes)
             show()
-            if search.status == Status.RUNNING and interrupted.is_set():
+            if search.status == Status.RUNNING and supervisor.status == Status.STOPPED:
                 return Status.STOPPED
             if search.status == Status.RUNNING and time.monotonic() >= deadline:
                 return Status.TIMEOUT

@@ -69,14 +69,14 @@ class IntersectionSolution(Solution):
             return super().__repr__()
         return f"{super().__repr__()[:-1]}, distance={self.distance.max():.2g})"
 
-    def _advice(self) -> str:
+    def advice(self) -> str:
         apart = f"The blocks are {float(self.distance):.3g} apart"
         if self.status == Status.INFEASIBLE and self.offsets.sum() > 0:
             return self.lmo.explain_failure() or (
                 f"The regions do not meet. {apart}, and solution.normals and solution.offsets "
                 "give half-spaces that separate the regions."
             )
-        return f"{apart}. {super()._advice()}"
+        return f"{apart}. {super().advice()}"
 
 
 def minimize(

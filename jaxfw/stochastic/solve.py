@@ -40,9 +40,9 @@ class StochasticSolution(Solution):
     def method(self) -> str:
         return type(self.context.unpack()[1].estimator).__name__
 
-    def _advice(self) -> str:
+    def advice(self) -> str:
         if self.status != Status.MAX_STEPS:
-            return super()._advice()
+            return super().advice()
         return (
             f"The tolerance is {float(self.tolerance):.2g}, and stochastic steps suit a loose one. "
             "Raise tol, max_steps or max_passes, or pass this solution to fw.minimize as x0."

@@ -83,3 +83,16 @@ def test_transformations_are_refused_with_the_reason(transform):
     x0 = jnp.eye(3) if transform is jax.vmap else jnp.eye(3)[0]
     with pytest.raises(TypeError, match="cannot work under jit"):
         transform(lambda x0: solve(x0, timeout=1))(x0)
+
+
+def test_a_second_ctrl_c_raises():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with fw.Supervisor() as supervisor:
+            assert supervisor.status == fw.Status.RUNNING
+            signal.raise_signal(signal.SIGINT)
+            assert supervisor.status == fw.Status.STOPPED
+            with pytest.raises(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -6,7 +6,6 @@ A round adds each pair's shortest route, then corrects the flows on all known ro
 
 import dataclasses
 import operator
-import time
 
 import numpy as np
 
@@ -20,7 +19,7 @@ _ROUNDS_WITHOUT_MOMENTUM, _MOST_MOMENTUM = 5, 0.9
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Assignment:
+class Assignment(fw.Outcome):
     """Link `flows` with their travel `times`, and the Beckmann `value`: value − gap ≤ optimum.
 
     `gap`, the Frank-Wolfe gap, is the total travel time less what it would be if every trip took a
@@ -36,11 +35,8 @@ class Assignment:
     steps: int
     status: fw.Status
 
-    def check(self) -> "Assignment":
-        """Raise a `RuntimeError` unless the relative gap was reached."""
-        if self.status != fw.Status.CONVERGED:
-            raise RuntimeError(f"{self!r} did not converge. Raise rtol, max_steps or timeout.")
-        return self
+    def advice(self) -> str:
+        return "Raise rtol, max_steps or timeout."
 
     def __repr__(self) -> str:
         return (
@@ -56,7 +52,7 @@ def assign(
 
     They minimise the Beckmann function, the sum over the links of the integral of the travel time.
     A step is one round of shortest routes. `timeout`, in seconds, is checked after each round and
-    includes compilation. It runs from the host, always in float64.
+    includes compilation; Ctrl-C also ends the run there. It runs from the host, always in float64.
 
     >>> from jaxfw.applications import traffic
     >>> roads = traffic.Network([0, 0], [1, 1], [[0, 4], [0, 0]], [1, 2], capacity=1, b=1, power=1)
@@ -66,9 +62,13 @@ def assign(
     """
     if not rtol >= 0 or operator.index(max_steps) < 0:
         raise ValueError(f"rtol and max_steps must be at least 0, got {rtol} and {max_steps}.")
-    if timeout is not None and not timeout >= 0:
-        raise ValueError(f"timeout must be at least 0, or None for no limit, got {timeout}.")
-    deadline = time.monotonic() + (np.inf if timeout is None else timeout)
+    with fw.Supervisor(timeout) as supervisor:
+        return _equilibrate(network, rtol, max_steps, supervisor)
+
+
+def _equilibrate(
+    network: Network, rtol: float, max_steps: int, supervisor: fw.Supervisor
+) -> Assignment:
     router, delays = Router(network), Delays.of(network)
     router.require_connected()
     _, routes = router.shortest(delays.base)
@@ -89,7 +89,8 @@ def assign(
             fw.Status.CONVERGED: gap <= rtol * total,
             fw.Status.STALLED: steps >= record_step + _PATIENCE,
             fw.Status.MAX_STEPS: steps >= max_steps,
-            fw.Status.TIMEOUT: time.monotonic() >= deadline,
+            fw.Status.STOPPED: supervisor.status == fw.Status.STOPPED,
+            fw.Status.TIMEOUT: supervisor.status == fw.Status.TIMEOUT,
         }
         for status in filter(endings.get, endings):
             return Assignment(flows, times, value, gap, gap / (total or 1), steps, status)

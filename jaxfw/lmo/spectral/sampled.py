@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfw._base import checks
+from jaxfw._base.outcome import require_single
 from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import matrices, sampled, select, tree
 from jaxfw.lmo.base import Requirement
@@ -72,7 +73,7 @@ class SampledNuclearBall(PairHull):
         active = solution.state.active_set
         if active is None or not isinstance(active.atoms, Pair):
             raise ValueError(_NO_FACTORS)
-        solution._require_single("factors()")
+        require_single(solution, "factors()")
         known = (active.weights[-1] == 0) | ~active.anchor.any()
         lmo, weights = solution.lmo, active.weights[:-1]
         if checks.is_traced(known, weights, lmo.radius):
