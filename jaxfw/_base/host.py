@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxfw._kernels.tree import Tree
 
@@ -36,21 +38,57 @@ class HostFunction:
 
         def guarded(*values: Any) -> Tree:
             try:
-                return jax.tree.map(
-                    _conform, results, self.function(*jax.tree.map(np.array, values))
-                )
+                return jax.tree.map(_conform, results, self.function(*values))
             except Exception as error:
                 self.failure = error
                 return jax.tree.map(_invalid, results)
 
-        args = jax.lax.stop_gradient(args)
-        return jax.pure_callback(guarded, results, *args, vmap_method="sequential")
+        return _call_back(guarded, results, lax.stop_gradient(args))
 
     def explain(self) -> str | None:
         """The last exception, in words."""
         if self.failure is None:
             return None
         return f"{self!r} raised {type(self.failure).__name__}: {self.failure}"
+
+
+def _call_back(function: Callable[..., Tree], results: Tree, args: tuple) -> Tree:
+    """`jax.pure_callback`, with 64-bit numbers sent as 32-bit words.
+
+    `jax.enable_x64` is local to a thread. The callback may run on another, where JAX would round
+    its arguments and its results to 32 bits.
+    """
+    args = jax.tree.map(jnp.asarray, args)
+    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+
+    def read(kind: jax.ShapeDtypeStruct, words: Array) -> np.ndarray:
+        return np.array(words).ravel().view(kind.dtype).reshape(kind.shape)
+
+    def write(kind: jax.ShapeDtypeStruct, value: np.ndarray) -> np.ndarray:
+        return np.ravel(value).view(kind.dtype).reshape(kind.shape)
+
+    def on_host(*words: Tree) -> Tree:
+        return jax.tree.map(write, sent, function(*jax.tree.map(read, types, words)))
+
+    sent = jax.eval_shape(lambda tree: jax.tree.map(_as_words, tree), results)
+    words = jax.pure_callback(
+        on_host, sent, *jax.tree.map(_as_words, args), vmap_method="sequential"
+    )
+    return jax.tree.map(_from_words, results, words)
+
+
+def _as_words(array: Array) -> Array:
+    if array.dtype == np.complex128:
+        array = jnp.stack([array.real, array.imag], axis=-1)
+    is_wide = array.dtype in (np.float64, np.int64, np.uint64)
+    return lax.bitcast_convert_type(array, np.uint32) if is_wide else array
+
+
+def _from_words(kind: jax.ShapeDtypeStruct, words: Array) -> Array:
+    if kind.dtype == np.complex128:
+        parts = lax.bitcast_convert_type(words, np.float64)
+        return lax.complex(parts[..., 0], parts[..., 1])
+    return words if words.dtype == kind.dtype else lax.bitcast_convert_type(words, kind.dtype)
 
 
 def _conform(expected: jax.ShapeDtypeStruct, value: Any) -> np.ndarray:
@@ -61,5 +99,5 @@ def _conform(expected: jax.ShapeDtypeStruct, value: Any) -> np.ndarray:
 
 
 def _invalid(expected: jax.ShapeDtypeStruct) -> np.ndarray:
-    inexact = jax.numpy.issubdtype(expected.dtype, np.inexact)
+    inexact = jnp.issubdtype(expected.dtype, np.inexact)
     return np.full(expected.shape, np.nan if inexact else -1).astype(expected.dtype)
