@@ -13,7 +13,7 @@ from jaxfw._base.pytree import assign, pytree
 from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.base import CompactOracle, Oracle, Requirement, face_slack, feasibility_slack
+from jaxfw.lmo.base import CompactOracle, Oracle, Requirement, face_slack
 
 
 class HasBounds(Oracle):
@@ -85,6 +85,12 @@ def _spread(bound: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda _: bound, like) if jax.tree_util.all_leaves([bound]) else bound
 
 
+def is_between(entries: Array, lower: Array, upper: Array) -> Array:
+    """Each bound allows for its own rounding alone, so a bound of zero is exact."""
+    slack = 2 * face_slack(entries)
+    return (lower - slack * jnp.abs(lower) <= entries) & (entries <= upper + slack * jnp.abs(upper))
+
+
 @pytree
 class Box(HasBounds, CompactOracle):
     """{lower ≤ x ≤ upper}. Each bound is a number, an array or a pytree that broadcasts to x.
@@ -100,9 +106,7 @@ class Box(HasBounds, CompactOracle):
 
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)
-        entries, (lower, upper) = tree.ravel(x), self.bounds(x)
-        slack = feasibility_slack(x) * (upper - lower) + self._rounding(x)
-        return jnp.all((lower - slack <= entries) & (entries <= upper + slack))
+        return jnp.all(is_between(tree.ravel(x), *self.bounds(x)))
 
     def argmin_atom(self, direction: Tree) -> Array:
         return tree.ravel(direction) < 0
@@ -128,9 +132,12 @@ class Box(HasBounds, CompactOracle):
         return tree.divide(jnp.maximum(room, 0), jnp.abs(falls), jnp.inf).min()
 
     def snap(self, x: Tree) -> Tree:
-        entries, (lower, upper), slack = tree.ravel(x), self.bounds(x), self._rounding(x)
-        entries = jnp.where(entries >= upper - slack, upper, entries)
-        return tree.unravel(jnp.where(entries <= lower + slack, lower, entries), x)
+        entries, (lower, upper), slack = tree.ravel(x), self.bounds(x), face_slack(x)
+        # An entry that cancels keeps the rounding of the sizes in x, however wide the box is.
+        noise = 2 * tree.epsilon(x) * jnp.minimum(upper - lower, jnp.abs(entries).max())
+        near_upper = entries >= upper - slack * jnp.abs(upper) - noise
+        near_lower = entries <= lower + slack * jnp.abs(lower) + noise
+        return tree.unravel(jnp.where(near_lower, lower, jnp.where(near_upper, upper, entries)), x)
 
     def project(self, y: Tree) -> Tree:
         y = tree.as_inexact(y)
@@ -152,7 +159,3 @@ class Box(HasBounds, CompactOracle):
     def _free(self, x: Tree) -> Array:
         entries, (lower, upper) = tree.ravel(x), self.bounds(x)
         return (lower < entries) & (entries < upper)
-
-    def _rounding(self, x: Tree) -> Array:
-        lower, upper = self.bounds(x)
-        return face_slack(x) * jnp.maximum(jnp.abs(lower), jnp.abs(upper))

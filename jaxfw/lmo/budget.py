@@ -62,9 +62,9 @@ class BudgetPolytope(HasRadius, CompactOracle):
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)
         sizes, radius = self._sizes(self.rows(x)), self.radius_for(x)
-        slack = feasibility_slack(x) * radius
+        slack = feasibility_slack(x) * radius  # the size of the terms wherever it matters
         unspent = self.k * radius - sizes.sum(-1)
-        within = jnp.all(sizes >= -slack) & jnp.all(sizes <= radius + slack)
+        within = jnp.all(sizes >= 0) & jnp.all(sizes <= radius + slack)
         overshoot = jnp.abs(unspent) if self.spends_all else -unspent
         return within & jnp.all(overshoot <= self.k * slack)
 
@@ -123,9 +123,11 @@ class BudgetPolytope(HasRadius, CompactOracle):
 
     def snap(self, x: Tree) -> Tree:
         rows, radius = self.rows(x), self.radius_for(x)
-        sizes, slack = self._sizes(rows), face_slack(x) * radius
-        rows = jnp.where(sizes >= radius - slack, jnp.sign(rows) * radius, rows)
-        return self.from_rows(jnp.where(sizes <= slack, 0, rows), x)
+        sizes, slack = self._sizes(rows), face_slack(x)
+        rows = jnp.where(sizes >= radius - slack * radius, jnp.sign(rows) * radius, rows)
+        # An entry that cancels keeps the rounding of what x spends, however large the budget is.
+        spent = radius if self.spends_all else sizes.max(-1, keepdims=True)
+        return self.from_rows(jnp.where(sizes <= slack * spent, 0, rows), x)
 
     def project(self, y: Tree) -> Tree:
         return self.project_from(None, tree.as_inexact(y))

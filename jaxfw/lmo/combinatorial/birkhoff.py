@@ -36,7 +36,7 @@ class Birkhoff(CompactOracle):
     def contains(self, x: Array) -> Array:
         x = tree.as_inexact(x)
         slack = feasibility_slack(x)
-        return jnp.all(x >= -slack) & jnp.all(jnp.abs(doubly_stochastic.margins(x) - 1) <= slack)
+        return jnp.all(x >= 0) & jnp.all(jnp.abs(doubly_stochastic.margins(x) - 1) <= slack)
 
     # Atoms
 

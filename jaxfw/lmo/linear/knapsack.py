@@ -9,7 +9,8 @@ from jaxfw._base.pytree import pytree, replace
 from jaxfw._base.status import Status, flag
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.base import Answer, Oracle, face_slack, feasibility_slack
+from jaxfw.lmo.base import Answer, Oracle, face_slack
+from jaxfw.lmo.box import is_between
 
 _MAX_ROUNDS = 200
 
@@ -58,8 +59,7 @@ class Knapsack(Oracle):
     def contains(self, x: Tree) -> Array:
         rows = self.layout.rows(x)
         load, slack = self._load(rows), self._rounding(rows)
-        margin = feasibility_slack(x) * (self.upper - self.lower)
-        boxed = (self.lower - margin <= rows) & (rows <= self.upper + margin)
+        boxed = is_between(rows, self.lower, self.upper)
         return jnp.all(boxed & (self.least - slack <= load) & (load <= self.most + slack))
 
     def project(self, y: Tree) -> Tree:
@@ -94,7 +94,7 @@ class Knapsack(Oracle):
         price = jnp.take_along_axis(rates, last, -1)
         index = lax.broadcasted_iota(last.dtype, rates.shape, 1)
         earlier = (rates < price) | ((rates == price) & (index < last))
-        vertex = jnp.where(earlier, self.upper, self.lower)
+        vertex = jnp.where(index == last, 0, jnp.where(earlier, self.upper, self.lower))
         vertex += jnp.where(index == last, (target - self._load(vertex)) / self.sizes, 0)
         return self._clip(vertex), jnp.where(target == wanted, 0, price)
 

@@ -1,0 +1,31 @@
+"""`contains` judges each constraint by its own terms, and accepts what the region itself gives."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxfw import lmo
+
+pytestmark = pytest.mark.defaults
+contains = jax.jit(lambda region, x: region.contains(x))
+
+
+@pytest.mark.parametrize(
+    ("region", "inside", "outside"),
+    [
+        (lmo.Box(0.0, 1e6), [0, 1e6], [-1e-6, 1e6]),
+        (lmo.Box(-1e6, 1.0), [1, -1e6], [1.0001, -1e6]),
+        (lmo.Simplex(1e6), [0, 1e6], [-1e-3, 1e6]),
+        (lmo.UnitSimplex(1e6), [0, 3], [-1e-6, 3]),
+        (lmo.Birkhoff(), np.eye(2), [[1, -1e-6], [0, 1]]),
+    ],
+)
+def test_a_wide_region_excuses_nothing(region, inside, outside):
+    assert contains(region, np.float32(inside))
+    assert not contains(region, np.float32(outside))
+
+
+@pytest.mark.parametrize("region", [lmo.Box(0.0, 1e9), lmo.UnitSimplex(1e9), lmo.L1Ball(1e9)])
+def test_snap_leaves_small_entries_of_a_wide_region(region):
+    x = np.float32([1e-3, 3])
+    np.testing.assert_array_equal(jax.jit(region.snap)(x), x)
