@@ -1,6 +1,6 @@
 """What every oracle is: `argmin`, and defaults for everything that follows from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
@@ -49,7 +49,8 @@ class Oracle:
 
     Any object with an `argmin` method is an oracle. Subclass this one to override its defaults for
     compact atoms, warm starts or validation. A direction and a vertex are pytrees shaped like the
-    variable.
+    variable. A subclass of a built-in oracle that overrides `argmin` or `argmin_atom` is another
+    region, and has only the abilities that it defines itself.
 
     >>> class Cube(fw.lmo.Oracle):
     ...     def argmin(self, direction):
@@ -67,7 +68,7 @@ class Oracle:
     def argmin_atom(self, direction: Tree) -> Tree:
         """The atom of `argmin(direction)`, for a floating-point direction."""
         vertex = self.argmin(direction)
-        checks.require_like(vertex, direction, f"The vertex from {type(self).__name__}.argmin")
+        checks.require_like(vertex, direction, f"The vertex from {name_of(self)}.argmin")
         return tree.cast(vertex, direction)
 
     def expand(self, atom: Tree, like: Tree) -> Tree:
@@ -193,18 +194,47 @@ def face_slack(x: Tree) -> float:
 def _unmet(lmo: Oracle) -> str | None:
     for holds, message, _ in lmo.requirements():
         if not checks.is_traced(holds) and not np.all(holds):
-            return f"{type(lmo).__name__}: {message}"
+            return f"{name_of(lmo)}: {message}"
     return None
+
+
+def _own_or(default: Callable[..., Any]) -> Callable[..., Any]:
+    """A method that calls its namesake in `self.inner`, if there is one."""
+
+    def method(self: Any, *args: Any) -> Any:
+        own = getattr(self.inner, default.__name__, None)
+        return own(*args) if callable(own) else default(self, *args)
+
+    return method
+
+
+def _defines(lmo: Any, *methods: str) -> bool:
+    return all(callable(getattr(lmo, name, None)) for name in methods)
 
 
 @pytree
 class _Foreign(Oracle):
-    """Gives the defaults to an object that has `argmin` but is no `Oracle`."""
+    """An object that is no `Oracle`, with defaults for what it lacks. An atom is a vertex."""
 
     inner: Any
 
-    def argmin(self, direction: Tree) -> Tree:
-        return self.inner.argmin(direction)
+    argmin = _own_or(Oracle.argmin)
+    init_memory = _own_or(Oracle.init_memory)
+    requirements = _own_or(Oracle.requirements)
+    validate = _own_or(Oracle.validate)
+    explain_failure = _own_or(Oracle.explain_failure)
+
+    def search(self, direction: Tree, memory: Tree, x: Tree, enough: Array) -> Answer:
+        if not _defines(self.inner, "search"):
+            return super().search(direction, memory, x, enough)
+        answer, source = self.inner.search(direction, memory, x, enough), f"{name_of(self)}.search"
+        if not isinstance(answer, Answer):
+            raise TypeError(f"{source} must return a fw.lmo.Answer, got {type(answer).__name__}.")
+        vertex = (
+            self.inner.expand(answer.atom, x) if _defines(self.inner, "expand") else answer.atom
+        )
+        checks.require_like(vertex, x, f"The vertex from {source}")
+        return answer._replace(atom=tree.cast(vertex, x))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":
@@ -213,22 +243,100 @@ class _Foreign(Oracle):
 
     @property
     def parts(self) -> tuple[Any, ...]:
-        return (self.inner,)
+        parts = getattr(self.inner, "parts", ())
+        return tuple(parts) if isinstance(parts, tuple | list) and _are_oracles(parts) else ()
+
+
+@pytree
+class _CompactForeign(_Foreign):
+    """The same, for an object that has atoms of its own."""
+
+    argmin_atom = _own_or(CompactOracle.argmin_atom)
+    expand = _own_or(CompactOracle.expand)
+    compress = _own_or(CompactOracle.compress)
+    scores = _own_or(CompactOracle.scores)
+    combine = _own_or(CompactOracle.combine)
+    search = _own_or(CompactOracle.search)
+
+
+@pytree
+class _Overriding:
+    """A subclass with another region than its parent, as a plain object with only what still holds.
+
+    The subclass itself stays whole, so its calls to `super()` find all that they need.
+    """
+
+    oracle: Oracle
+    identity: int | None = static()
+    """Tells instances apart for `jit`, where the comparison that they inherit would not."""
+
+    def argmin(self, direction: Tree) -> Tree:
+        direction = tree.as_inexact(direction)
+        if _is_built_in(_owner(self.oracle, "argmin")):
+            return self.oracle.expand(self.oracle.argmin_atom(direction), direction)
+        return self.oracle.argmin(direction)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "oracle":
+            raise AttributeError(name)
+        owner = _owner(self.oracle, name)
+        is_parent = issubclass(owner, Oracle) or _is_built_in(owner)  # not a user's mixin
+        inherited = is_parent and owner in _lineage(self.oracle)[1:]
+        if inherited and name not in vars(self.oracle) and (owner is Oracle or name not in _KEPT):
+            raise AttributeError(f"{name_of(self)} overrides its parent's argmin, but not {name}.")
+        return getattr(self.oracle, name)
+
+
+_KEPT = ("validate", "requirements", "explain_failure", "expand", "init_memory")
+"""What a parent says about numbers, shapes and formats, and not about its region."""
+
+
+def _are_oracles(parts: Any) -> bool:
+    return all(_defines(part, "argmin") and not hasattr(part, "dtype") for part in parts)
+
+
+def _is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("jaxfw.")
+
+
+def _owner(lmo: Oracle, name: str) -> type:
+    return next((cls for cls in type(lmo).__mro__ if name in vars(cls)), object)
+
+
+def _lineage(lmo: Oracle) -> tuple[type, ...]:
+    """The classes of an oracle, from the last one that said how to find a vertex."""
+    classes = type(lmo).__mro__
+    return classes[min(classes.index(_owner(lmo, name)) for name in ("argmin", "argmin_atom")) :]
+
+
+def _overrides_region(lmo: Oracle) -> bool:
+    """Whether a user's class replaces a way to find vertices that inherited methods still take."""
+    latest, *earlier = _lineage(lmo)
+    parents = [cls for cls in earlier if cls not in (Oracle, CompactOracle)]
+    return not _is_built_in(latest) and (
+        any(_is_built_in(cls) and {"argmin", "argmin_atom"} & vars(cls).keys() for cls in parents)
+        or _owner(lmo, "argmin_atom") in parents
+    )
 
 
 def as_oracle(lmo: Any) -> Oracle:
+    """Any object with `argmin` as an `Oracle`, all of whose methods describe one region."""
     if isinstance(lmo, Oracle):
-        return lmo
+        if not _overrides_region(lmo):
+            return lmo
+        unseen = vars(lmo).keys() - getattr(lmo, "__dataclass_fields__", {}).keys()
+        lmo = _Overriding(lmo, id(lmo) if unseen and jax.tree_util.all_leaves([lmo]) else None)
     if isinstance(lmo, type):
         raise TypeError(f"lmo is the class {lmo.__name__}. Create the oracle: {lmo.__name__}(...).")
-    if not callable(getattr(lmo, "argmin", None)) or hasattr(lmo, "dtype"):
+    if not _are_oracles([lmo]):
         raise TypeError(
             f"lmo must be an oracle with a method argmin(direction), got {type(lmo).__name__}. "
             "Wrap a function in fw.lmo.Custom (JAX code) or fw.lmo.Host (NumPy code), "
             "and a tree of oracles in fw.lmo.Product."
         )
-    return _Foreign(lmo)
+    return (_CompactForeign if _defines(lmo, "argmin_atom", "expand") else _Foreign)(lmo)
 
 
 def name_of(lmo: Any) -> str:
-    return type(lmo.inner if isinstance(lmo, _Foreign) else lmo).__name__
+    lmo = lmo.inner if isinstance(lmo, _Foreign) else lmo
+    return type(lmo.oracle if isinstance(lmo, _Overriding) else lmo).__name__
