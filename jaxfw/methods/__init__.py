@@ -3,7 +3,8 @@
 from jaxfw._core.problem import Problem
 from jaxfw.methods.active_set.away import Away
 from jaxfw.methods.active_set.blended import Blended
-from jaxfw.methods.active_set.pairwise import BlendedPairwise, Pairwise
+from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
+from jaxfw.methods.active_set.pairwise import Pairwise
 from jaxfw.methods.base import Method
 from jaxfw.methods.block_coordinate.method import BlockCoordinate
 from jaxfw.methods.corrective.method import FullyCorrective

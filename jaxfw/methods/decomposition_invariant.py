@@ -14,15 +14,14 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import InFace, Tangent, supports
-from jaxfw.methods.active_set.moves import snap_moved
-from jaxfw.methods.base import require_ability, rule_for
+from jaxfw.methods.base import Method, require_ability, rule_for
 from jaxfw.methods.lazy import Lazifiable
 from jaxfw.steps.base import choose_step
 
-_STORED_VERTICES = 128
+_STORED_VERTICES = 128  # by default; each step scores them all
 
 
-class Memory(NamedTuple):
+class InFaceMemory(NamedTuple):
     rule: Tree
     phi: Array
     store: Tree
@@ -30,12 +29,10 @@ class Memory(NamedTuple):
 
 
 @pytree
-class DecompositionInvariant(Lazifiable):
+class DecompositionInvariant(Lazifiable, Method):
     """Pairwise steps with no active set: the away vertex a is the worst one of the face of x.
 
-    The plain form moves along v − a, where v is the oracle's vertex (Garber and Meshi, 2016). The
-    blended form moves along s − a, where s is the best vertex of the face, if
-    κ⟨∇f, a − s⟩ ≥ ⟨∇f, x − v⟩, and else towards v. Both need an oracle that can search a face.
+    It needs an oracle that can search a face (Garber and Meshi, 2016). `advance` has the step.
 
     Args:
         blended: Prefer steps within the face.
@@ -65,34 +62,43 @@ class DecompositionInvariant(Lazifiable):
             checks.require_fits(state.atom, count, "A store of vertices", "capacity")
             store = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state.atom)
         rule_state = rule_for(self.step_size, problem).init(state.value.dtype)
-        return state.replace(active_set=None, method_state=Memory(rule_state, state.gap, store))
+        memory = InFaceMemory(rule_state, state.gap, store)
+        return state.replace(active_set=None, method_state=memory)
 
     def advance(self, problem: Problem, state: State) -> State:
-        lmo, x, grad = problem.lmo, state.x, state.grad
+        """One step, with g = ∇f(x). Lazily, v and Φ are those of `find_lazily`.
+
+        a ← argmax ⟨g, ·⟩ over the face of x,  s ← argmin ⟨g, ·⟩ over that face
+        v ← argmin ⟨g, ·⟩ over the region,  Φ ← ⟨g, x − v⟩
+        plain:    d ← a − v
+        blended:  d ← a − s if κ⟨g, a − s⟩ ≥ Φ, else d ← x − v
+        γ ← argmin f(x − γd) over the feasible γ,  x ← x − γd
+        """
+        lmo, x, g = problem.lmo, state.x, state.grad
         rule_state, phi, store = state.method_state
-        worst, best = self._ends_of_face(lmo, grad, x)
-        local = tree.sub(worst, best)
-        promise, source = tree.vdot(grad, local), x if self.blended else worst
+        a, s = self._ends_of_face(lmo, g, x)
+        in_face, source = tree.sub(a, s), x if self.blended else a
+        local_gap = tree.vdot(g, in_face)
 
         if self.lazy:
-            scores = lmo.scores(store, grad).astype(phi.dtype)
+            scores = lmo.scores(store, g).astype(phi.dtype)
             stored = tree.take(store, select.argmin(scores))
-            offer = tree.vdot(grad, tree.sub(source, lmo.expand(stored, x)))
-            state, atom, phi = self.find_lazily(problem, state, phi, promise, stored, offer)
+            stored_gap = tree.vdot(g, tree.sub(source, lmo.expand(stored, x)))
+            state, v, phi = self.find_lazily(problem, state, phi, local_gap, stored, stored_gap)
             turn = state.oracle_calls % len(scores)
             store = jax.tree.map(lambda held, new: held.at[turn].set(new), store, state.atom)
         else:
-            atom, phi = state.atom, state.gap
-        stays_local = self.prefers_local(promise, phi)
-        direction = tree.where(stays_local, local, tree.sub(source, lmo.expand(atom, x)))
+            v, phi = state.atom, state.gap
+        is_local = self.prefers_local(local_gap, phi)
+        d = tree.where(is_local, in_face, tree.sub(source, lmo.expand(v, x)))
 
-        pairwise = stays_local | (not self.blended)
-        longest = jnp.where(pairwise, lmo.max_step(x, direction), 1)
-        line = problem.line(state, direction, longest, lambda y: snap_moved(lmo, y, direction))
+        pairwise = is_local | (not self.blended)
+        longest = jnp.where(pairwise, lmo.max_step(x, d), 1)
+        line = problem.line(state, d, longest, lambda y: _snap_moved(lmo, y, d))
         step, rule_state = choose_step(rule_for(self.step_size, problem), rule_state, line)
         kind = jnp.where(pairwise, StepKind.PAIRWISE.value, StepKind.FRANK_WOLFE.value)
         state = problem.move(state, line, step, kind)
-        return state.replace(method_state=Memory(rule_state, phi, store))
+        return state.replace(method_state=InFaceMemory(rule_state, phi, store))
 
     def refresh(self, problem: Problem, state: State) -> State:
         """Rounding carries x off its face; seen from a vertex of the face, that part is normal."""
@@ -101,7 +107,7 @@ class DecompositionInvariant(Lazifiable):
             return state
         offset = tree.sub(state.x, lmo.argmin_in_face(state.grad, state.x))
         drift = tree.sub(offset, lmo.tangent(state.x, offset))
-        return problem.jump(state, snap_moved(lmo, tree.sub(state.x, drift), drift))[0]
+        return problem.jump(state, _snap_moved(lmo, tree.sub(state.x, drift), drift))[0]
 
     def _ends_of_face(self, lmo: Any, grad: Tree, x: Tree) -> tuple[Tree, Tree]:
         """a and s. The plain form has no local step, which s = a expresses."""
@@ -110,3 +116,8 @@ class DecompositionInvariant(Lazifiable):
         signs = jnp.array([-1, 1], jnp.int32)
         ends = lax.map(lambda sign: lmo.argmin_in_face(tree.scale(sign, grad), x), signs)
         return tree.take(ends, 0), tree.take(ends, 1)
+
+
+def _snap_moved(lmo: Any, y: Tree, d: Tree) -> Tree:
+    """Put entries that a move has brought to a bound on it, or the face would never shrink."""
+    return jax.tree.map(lambda rate, new, old: jnp.where(rate != 0, new, old), d, lmo.snap(y), y)

@@ -10,7 +10,8 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.methods.active_set.skeleton import ActiveSetMethod
+from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
+from jaxfw.methods.active_set.step import ActiveSetMethod
 from jaxfw.steps.base import choose_step
 
 _GAP_PERIOD = 16  # with momentum; the loop judges progress, and stalls, by the true gap
@@ -58,15 +59,16 @@ class FrankWolfe(ActiveSetMethod):
         return state if self.lazy or self.momentum is not None else problem.consult(state)
 
     def advance(self, problem: Problem, state: State) -> State:
-        if self._keeps_atoms:
-            return super().advance(problem, state)
+        """v ← argmin ⟨∇f(x), ·⟩ over the region,  d ← x − v,  γ ∈ [0, 1],  x ← x − γd."""
+        if self._keeps_atoms:  # that step, with no local move, is this one with its weights
+            return BlendedPairwise.advance(self, problem, state)
         rule_state, average = state.method_state
         if self.momentum is None:
-            vertex = problem.vertex(state)
+            v = problem.vertex(state)
         else:
-            state, vertex, average = self._follow_average(problem, state, average)
+            state, v, average = self._follow_average(problem, state, average)
 
-        line = problem.line(state, tree.sub(state.x, vertex), longest=1.0)
+        line = problem.line(state, tree.sub(state.x, v), longest=1.0)
         step, rule_state = choose_step(self.rule(problem), rule_state, line)
         state = problem.move(state, line, step, StepKind.FRANK_WOLFE)
         return state.replace(method_state=(rule_state, average))

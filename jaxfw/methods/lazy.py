@@ -11,15 +11,14 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.methods.base import Method, as_optional_rule, as_optional_size
+from jaxfw.methods.base import as_optional_rule, as_optional_size
 
 
-class Lazifiable(Method):
-    """A method that takes any step which promises Φ/κ (Braun, Pokutta and Zink, 2017).
+class Lazifiable:
+    """A mixin for a method that may take any step with a gap of Φ/κ (Braun, Pokutta, Zink, 2017).
 
-    A plain method calls the oracle at every x, and Φ is the gap. A lazy one first tries its local
-    step, then the vertices that it has stored, and only then the oracle; Φ falls when even that
-    offers less than Φ/κ.
+    The gap of a step along d is ⟨∇f, d⟩. `promise` is that of the local step, which needs no new
+    vertex. A method that is not lazy calls the oracle at every x, and its Φ is the true gap.
     """
 
     step_size: Any
@@ -44,25 +43,28 @@ class Lazifiable(Method):
         return state if self.lazy else problem.consult(state)
 
     def promising(self, promise: Array, phi: Array) -> Array:
+        """Whether a gap is at least Φ/κ."""
         return (promise > 0) & (jnp.asarray(self.kappa).astype(phi.dtype) * promise >= phi)
 
     def prefers_local(self, promise: Array, phi: Array) -> Array:
         return self.promising(promise, phi)
 
     def lowered(self, phi: Array, gap: Array) -> Array:
-        """Φ, after the oracle has shown that no vertex offers Φ/κ."""
+        """Φ, after the oracle has shown that no vertex has a gap of Φ/κ."""
         return jnp.minimum(gap, phi / 2)
 
     def find_lazily(
         self, problem: Problem, state: State, phi: Array, promise: Array, stored: Tree, offer: Array
     ) -> tuple[State, Tree, Array]:
-        """An atom for the case that the local step's promise falls short, and the next Φ.
+        """The atom v for the case that the local step falls short, and the next Φ.
 
-        `stored` is the best atom at hand, and `offer` the gap of a step to it.
+        if the local step has a gap of Φ/κ:      no v is needed
+        else if `stored` has (that is `offer`):  v ← stored
+        else:  v ← the oracle's vertex;  if κ⟨∇f, x − v⟩ < Φ:  Φ ← min(⟨∇f, x − v⟩, Φ/2)
         """
         phi = jnp.maximum(phi, problem.threshold(state))
         needs_oracle = ~self.prefers_local(promise, phi) & ~self.promising(offer, phi)
         state = problem.consult_if(needs_oracle, state)
         too_high = needs_oracle & ~self.promising(state.gap, phi)
-        atom = tree.where(needs_oracle, state.atom, stored)
-        return state, atom, jnp.where(too_high, self.lowered(phi, state.gap), phi)
+        v = tree.where(needs_oracle, state.atom, stored)
+        return state, v, jnp.where(too_high, self.lowered(phi, state.gap), phi)

@@ -11,17 +11,22 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
 from jaxfw.methods.active_set.moves import Hull, Move
-from jaxfw.methods.active_set.skeleton import ActiveSetMethod
+from jaxfw.methods.active_set.step import ActiveSetMethod
 from jaxfw.steps import Line, Step, StepRule
 
 
 @pytree
 class Blended(ActiveSetMethod):
-    """Gradient descent on the weights while their scores differ by more than Φ.
+    """Gradient descent on all the weights at once (Braun, Pokutta, Tu and Wright, 2019).
 
-    All weights move at once, along cᵢ − mean(c) with cᵢ = ⟨∇f, vᵢ⟩. It is lazy by nature
-    (Braun, Pokutta, Tu and Wright, 2019). The options are those of `BlendedPairwise`.
+        cᵢ ← ⟨∇f, vᵢ⟩ for the active vertices,  δ ← c − mean(c)
+        if max c − min c > Φ:  d ← Σ δᵢvᵢ,  γmax ← min wᵢ / δᵢ over δᵢ > 0
+                               γ ← γmax if f does not rise there, else by line search
+        else:                  d ← x − v for a lazy v;  if none has a gap of Φ/κ, Φ ← gap / 2
+
+    It is lazy by nature. The rest of the step and the options are those of `BlendedPairwise`.
 
     >>> method = fw.methods.Blended()
     >>> fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), jnp.zeros(4), method=method).x.round(6)
@@ -29,6 +34,8 @@ class Blended(ActiveSetMethod):
     """
 
     lazy: bool = static(True)
+
+    advance = BlendedPairwise.advance
 
     def init(self, problem: Problem, state: State) -> State:
         state = super().init(problem, state)

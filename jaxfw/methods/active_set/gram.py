@@ -13,7 +13,7 @@ from jaxfw._core.active_set import ActiveSet
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 
-_SMALLEST_SYSTEM = 32
+_SMALLEST_SYSTEM = 32  # a smaller one would save less time than it takes to compile
 
 
 class Gram(NamedTuple):
@@ -91,7 +91,7 @@ def _solve(products: Array, scores: Array, count: Array) -> Array:
     scale = jnp.max(jnp.where(index < count, jnp.abs(jnp.diagonal(products)), 0))
     edges = products - products[:1] - products[:, :1] + products[0, 0]
     edges = jnp.where(free[:, None] & free[None], tree.divide(edges, scale), 0)
-    ridge = 4 * tree.epsilon(scores) * count.astype(scores.dtype)
+    ridge = 4 * tree.epsilon(scores) * count.astype(scores.dtype)  # an edge has four terms
     factor = jax.scipy.linalg.cho_factor(edges + jnp.diag(jnp.where(free, ridge, 1)), lower=True)
     slopes = jnp.where(free, tree.divide(scores - scores[0], scale), 0)
     shift = jax.scipy.linalg.cho_solve(factor, slopes)

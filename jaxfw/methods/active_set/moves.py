@@ -1,14 +1,14 @@
 """The ways to shift weight within an active set."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._core.active_set import ActiveSet
-from jaxfw._core.state import StepKind
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 
@@ -32,18 +32,21 @@ class Hull(NamedTuple):
     combine: Callable[[Array], Tree]
 
     @classmethod
-    def of(cls, active: ActiveSet, lmo: Any, x: Tree, scores: Array) -> "Hull":
+    def at(cls, lmo: Any, state: State, scores: Array | None = None) -> "Hull":
+        active = active_set_of(state)
+        scores = active.scores(lmo, state.grad) if scores is None else scores
         return cls(
-            active, scores, x, lambda i: active.vertex(lmo, i), lambda w: active.combine(lmo, w)
+            active, scores, state.x, partial(active.vertex, lmo), partial(active.combine, lmo)
         )
 
     @property
     def worst(self) -> Array:
-        """The away vertex: the active slot with the largest score."""
+        """The away vertex a: the active slot with the largest score."""
         return select.argmax(jnp.where(self.active.mask, self.scores, -jnp.inf))
 
     @property
     def best(self) -> Array:
+        """The local Frank-Wolfe vertex s: the active slot with the least score."""
         return select.argmin(jnp.where(self.active.mask, self.scores, jnp.inf))
 
     @property
@@ -55,6 +58,11 @@ class Hull(NamedTuple):
     def spread(self) -> Array:
         """The local pairwise gap."""
         return self.scores[self.worst] - self.scores[self.best]
+
+    def best_stored(self) -> tuple[Tree, Array]:
+        """The atom u with the least score, active or dropped, and its gap ⟨∇f(x), x − u⟩."""
+        slot = select.argmin(self.scores[:-1])
+        return tree.take(self.active.atoms, slot), self.level - self.scores[slot]
 
     def toward(self, slot: Array) -> Move:
         shift = self.active.weights - self.active.unit(slot)
@@ -74,11 +82,10 @@ class Hull(NamedTuple):
         return Move(shift, self.combine(shift), jnp.int32(kind))
 
 
-def snap_moved(lmo: Any, point: Tree, direction: Tree) -> Tree:
-    """Put entries that a move has brought to a bound on it, or the face would never shrink."""
-    return jax.tree.map(
-        lambda rate, snapped, entry: jnp.where(rate != 0, snapped, entry),
-        direction,
-        lmo.snap(point),
-        point,
-    )
+def either(is_local: Array, local: Move | None, to_vertex: Move) -> Move:
+    return to_vertex if local is None else tree.where(is_local, local, to_vertex)
+
+
+def active_set_of(state: State) -> ActiveSet:
+    assert state.active_set is not None
+    return state.active_set

@@ -16,8 +16,8 @@ from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.composed.product import Product
-from jaxfw.methods.active_set.pairwise import BlendedPairwise
-from jaxfw.methods.active_set.skeleton import ActiveSetMethod
+from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
+from jaxfw.methods.active_set.step import ActiveSetMethod
 from jaxfw.methods.base import Method, as_optional_rule, unserved
 from jaxfw.methods.block_coordinate.blocks import OWN_FIELDS, Layout, has_blocks, put
 from jaxfw.methods.block_coordinate.orders import ORDERS, visits
