@@ -230,9 +230,7 @@ class _Foreign(Oracle):
         answer, source = self.inner.search(direction, memory, x, enough), f"{name_of(self)}.search"
         if not isinstance(answer, Answer):
             raise TypeError(f"{source} must return a fw.lmo.Answer, got {type(answer).__name__}.")
-        vertex = (
-            self.inner.expand(answer.atom, x) if _defines(self.inner, "expand") else answer.atom
-        )
+        vertex = _own_or(Oracle.expand)(self, answer.atom, x)
         checks.require_like(vertex, x, f"The vertex from {source}")
         return answer._replace(atom=tree.cast(vertex, x))
 
