@@ -19,7 +19,7 @@ from jaxfw.lmo import Birkhoff, Box, Polytope, Product, Simplex
 from jaxfw.lmo.abilities import DualPrices, supports
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle, name_of
 from jaxfw.lmo.budget import BudgetPolytope
-from jaxfw.lmo.linear.constraints import to_scipy
+from jaxfw.lmo.linear.constraints import stacked
 from jaxfw.lmo.linear.knapsack import Knapsack
 
 
@@ -59,7 +59,7 @@ def _from_one_row(lmo: Polytope, x: Tree, integer: Tree) -> Knapsack | None:
     if sum(map(len, sides)) != 1:
         return None
     n, most = tree.size(x), float(sides[0][0])
-    sizes = to_scipy(lmo.A_ub if lmo.b_eq is None else lmo.A_eq, n).toarray()[0]
+    sizes = stacked((lmo.A_ub, lmo.A_eq), n).toarray()[0]
     lower, upper = np.broadcast_to(lmo.bounds, (n, 2)).T
     if not (np.all(sizes > 0) and np.isfinite(lower).all() and np.isfinite(most)):
         return None

@@ -11,7 +11,8 @@ from scipy.optimize import linprog
 
 import jaxfw as fw
 from jaxfw.lmo import Polytope, abilities
-from jaxfw.lmo.linear import highs
+from jaxfw.lmo.linear import highs, programs
+from tests.lmo import big_m
 
 argmin = jax.jit(lambda lmo, g: lmo.argmin(g))
 search = jax.jit(lambda lmo, g: lmo.search(g, None, g, jnp.inf))
@@ -106,7 +107,7 @@ def test_keeps_its_model_and_basis():
 
     def pivots(lmo, g):
         search(lmo, g).atom.block_until_ready()
-        model = next(reversed(highs._models.values()))
+        model = next(reversed(programs._known.values())).models[0]
         return model, model.highs.getInfo().simplex_iteration_count
 
     first, cold = pivots(Polytope(A, np.ones(30)), g)
@@ -188,3 +189,46 @@ def test_one_empty_polytope_leaves_its_batch_alone():
     np.testing.assert_allclose(batch.x[::2], [[0.75, 0.25, 0], [1.5, 1, 0]], atol=1e-6)
     with pytest.raises(RuntimeError, match=r"index 1.*infeasible"):
         batch.check()
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("big", [1e6, 1e8 + 1, 1e9])
+@pytest.mark.parametrize("kind", big_m.KINDS)
+def test_big_m_models_agree_with_enumeration(kind, big):
+    for seed in range(2):
+        program, costs = big_m.model(kind, big, seed)
+        found = search(Polytope(**program, integrality=big_m.SWITCHES), costs)
+        assert costs @ found.atom == pytest.approx(big_m.minimum(program, costs), rel=1e-5)
+        assert found.error < 1e-4
+
+
+@pytest.mark.defaults
+def test_a_large_entry_does_not_hide_the_rest_of_its_row():
+    lmo = Polytope(np.float32([[1, -1e7]]), np.float32([0]), bounds=(0, 1))
+    costs = np.float32([-1, 5])
+    np.testing.assert_allclose(argmin(lmo, costs), [1, 1e-7], rtol=1e-5)
+    np.testing.assert_array_equal(argmin(lmo.within(0, np.float32([1, 0])), costs), [0, 0])
+    assert lmo.contains(np.float32([1, 1e-7]))
+    assert not lmo.contains(np.float32([1e-3, 0]))
+
+
+@pytest.mark.defaults
+def test_variables_of_unlike_sizes():
+    rng = np.random.default_rng(5)
+    for _ in range(10):
+        units, A, g = 10.0 ** rng.integers(-6, 7, 5), rng.normal(size=(4, 5)), rng.normal(size=5)
+        lmo = Polytope(A / units, [0, 0, 1, 1], bounds=np.c_[0 * units, units])
+        vertex = search(lmo, np.float32(g / units)).atom
+        expected = linprog(g, A, [0, 0, 1, 1], bounds=(0, 1)).fun
+        assert g / units @ vertex == pytest.approx(expected, abs=1e-5)
+        assert lmo.contains(vertex)
+
+
+@pytest.mark.defaults
+def test_equations_that_disagree_by_their_rounding_share_it():
+    rng, eye, ones = np.random.default_rng(6), np.eye(20), np.ones(20)
+    A, b = np.r_[np.kron(eye, ones), np.kron(ones, eye)], rng.dirichlet(ones / 2, 2).ravel()
+    lmo, costs = Polytope(A_eq=np.float32(A), b_eq=np.float32(b)), np.float32(rng.random((8, 400)))
+    vertices = np.array([search(lmo, g).atom for g in costs])
+    np.testing.assert_allclose(vertices @ A.T / b, 1, rtol=1e-5)
+    assert lmo.contains(np.float32(rng.dirichlet(np.ones(8))) @ vertices)

@@ -1,6 +1,6 @@
 """The arguments of `scipy.optimize.linprog`, as pytrees."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxfw._base.pytree import pytree, replace, static
 from jaxfw._kernels import tree
 from jaxfw.lmo.base import face_slack, feasibility_slack
 from jaxfw.lmo.inputs import as_integers
+from jaxfw.lmo.linear.rows import row_slack
 
 
 @pytree
@@ -23,6 +24,13 @@ class Sparse:
     rows: Any
     columns: Any
     shape: tuple[int, int] = static()
+
+
+class Remainders(NamedTuple):
+    """What a cast to float32 takes from the data. A model with integers cannot spare it."""
+
+    matrices: Any
+    sides: Any
 
 
 class LinearSystem:
@@ -58,7 +66,32 @@ class LinearSystem:
         return replace(self, A_ub=A_ub, A_eq=A_eq)._values(jnp.abs(x))
 
     def _slack(self, x: Array) -> Array:
-        return self._sizes(feasibility_slack(x) * jnp.abs(x) + face_slack(x) * jnp.abs(x).max())
+        """The rounding in each value, by its own terms at x."""
+        low, high = self._limits(x)
+        slack = max(row_slack(x.dtype), row_slack(low.dtype))
+        lower, upper = (side[-x.size :].astype(x.dtype) for side in (low, high))
+        # Vertices of both signs cancel in x, and their rounding stays. Wide bounds do not excuse
+        # more than an entry of size one would.
+        reach = jnp.maximum(jnp.minimum(-lower, upper), 0)
+        reach = jnp.where(reach < jnp.inf, reach, jnp.abs(x).max())
+        cancelled = jnp.minimum(face_slack(x) * reach, feasibility_slack(x))
+        of_rows = self._sizes(slack * jnp.abs(x) + cancelled)[: -x.size]
+        return jnp.concatenate([of_rows, 4 * face_slack(x) * jnp.abs(x)])
+
+    def _remainders(self) -> Remainders | None:
+        """None unless the data are float64 and JAX will round them."""
+        matrices = [getattr(A, "values", A) for A in (self.A_ub, self.A_eq)]
+        sides = [b for b in (self.b_ub, self.b_eq) if b is not None]
+        data = jax.tree.leaves((matrices, sides))
+        fine = all(isinstance(a, np.ndarray) and a.dtype == np.float64 for a in data)
+        if not data or not fine or jax.dtypes.canonicalize_dtype(float) == np.float64:
+            return None
+
+        def lost(numbers: np.ndarray) -> np.ndarray:
+            finite = np.where(np.abs(numbers) <= np.finfo(np.float32).max, numbers, 0)
+            return finite - finite.astype(np.float32)
+
+        return jax.tree.map(lost, Remainders(matrices, np.concatenate(sides)))
 
     def _widths(self) -> dict[str, int]:
         """The number of variables, by each argument that tells."""
@@ -80,11 +113,21 @@ def times(matrix: Any, vector: Array) -> Array:
     return jax.ops.segment_sum(products, matrix.rows, matrix.shape[0])
 
 
-def to_scipy(matrix: Any, n: int) -> scipy.sparse.csr_array:
-    if isinstance(matrix, Sparse):
-        entries = matrix.values.astype(float), (matrix.rows, matrix.columns)
-        return scipy.sparse.csr_array(entries, matrix.shape)
-    return scipy.sparse.csr_array((0, n) if matrix is None else matrix.astype(float))
+def stacked(matrices: Any, n: int, remainders: Remainders | None = None) -> scipy.sparse.csr_array:
+    """On the host: one matrix in float64."""
+
+    def restored(matrix: Any, remainder: Any) -> scipy.sparse.csr_array:
+        if matrix is None:
+            return scipy.sparse.csr_array((0, n))
+        given = np.asarray(getattr(matrix, "values", matrix))
+        was_cast = remainder is not None and given.dtype == np.float32
+        values = given.astype(float) + (remainder if was_cast else 0)
+        if isinstance(matrix, Sparse):
+            return scipy.sparse.csr_array((values, (matrix.rows, matrix.columns)), matrix.shape)
+        return scipy.sparse.csr_array(values)
+
+    lost = (None, None) if remainders is None else remainders.matrices
+    return scipy.sparse.vstack(list(map(restored, matrices, lost)), "csr")
 
 
 def as_rows(matrix: Any, sides: Any, kind: str) -> tuple[Any, Any]:

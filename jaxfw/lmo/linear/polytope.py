@@ -15,11 +15,11 @@ from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack
-from jaxfw.lmo.inputs import only_if, require_entries
-from jaxfw.lmo.linear import constraints, highs
+from jaxfw.lmo.inputs import derived, only_if, require_entries
+from jaxfw.lmo.linear import constraints, programs
 
-_SOLVE_PROGRAM = HostFunction(highs.solve_program)
-_SOLVE_CORNER = HostFunction(highs.solve_corner)
+_SOLVE_PROGRAM = HostFunction(programs.solve_program)
+_SOLVE_CORNER = HostFunction(programs.solve_corner)
 
 
 @pytree
@@ -46,6 +46,7 @@ class Polytope(constraints.LinearSystem, Oracle):
     b_eq: Any = None
     bounds: Any = (0, None)
     integrality: Any = None
+    remainders: Any = derived(static=False)
 
     def __post_init__(self) -> None:
         checks.import_extra("highspy", "highs")
@@ -54,6 +55,7 @@ class Polytope(constraints.LinearSystem, Oracle):
         assign(self, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
         assign(self, bounds=constraints.as_bounds(self.bounds))
         assign(self, integrality=constraints.as_integrality(self.integrality))
+        assign(self, remainders=None if self.continuous else self._remainders())
         if len(set(self._widths().values())) > 1:
             raise ValueError(
                 f"Polytope's arguments disagree on the number of variables: {self._widths()}. "
@@ -159,7 +161,7 @@ class Polytope(constraints.LinearSystem, Oracle):
     @only_if("continuous")
     def contains(self, x: Tree) -> Array:
         x = tree.ravel(tree.as_inexact(x))
-        return jnp.all(jnp.minimum(*self._room(x)) >= -self._slack(x)) & tree.all_finite(x)
+        return self._meets(x) & tree.all_finite(x)
 
     @only_if("continuous")
     def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
@@ -182,14 +184,22 @@ class Polytope(constraints.LinearSystem, Oracle):
         # Along a tight constraint the rate is rounding error, and must not block the step.
         noise = self._slack(direction) + face_slack(x) * self._sizes(x)
         rates = jnp.where((jnp.abs(falls) > noise) & (low < high), jnp.abs(falls), 0)
-        return tree.divide(jnp.maximum(jnp.where(falls > 0, below, above), 0), rates, jnp.inf).min()
+        room = jnp.maximum(jnp.where(falls > 0, below, above), 0)
+        # Rounded down, so that the step stays within a bound of zero; `snap` covers the rest.
+        return tree.divide(room, rates, jnp.inf).min() * (1 - 2 * tree.epsilon(x))
 
     def snap(self, x: Tree) -> Tree:
         point = tree.ravel(x)
         low, high = (side[-point.size :].astype(point.dtype) for side in self._limits(point))
         slack = face_slack(x) * jnp.abs(point).max()
-        point = jnp.where(point <= low + slack, low, jnp.where(point >= high - slack, high, point))
-        return tree.unravel(point, x)
+        near = jnp.where(point <= low + slack, low, jnp.where(point >= high - slack, high, point))
+        # A small entry with a large coefficient is no rounding error.
+        clipped = jnp.clip(point, low, high)
+        harmless = self._meets(near) | ~self._meets(clipped)
+        return tree.unravel(jnp.where(harmless, near, clipped), x)
+
+    def _meets(self, point: Array) -> Array:
+        return jnp.all(jnp.minimum(*self._room(point)) >= -self._slack(point))
 
     # The host
 
@@ -200,14 +210,15 @@ class Polytope(constraints.LinearSystem, Oracle):
         room = jnp.where(jnp.isfinite(bound), bound - self._values(vertex), 0)
         return _restore(vertex, room[corner], lax.stop_gradient(self), corner)
 
-    def _solve(self, costs: Array, low: Array, high: Array) -> highs.Result:
+    def _solve(self, costs: Array, low: Array, high: Array) -> programs.Optimum:
         integer = None if self.continuous else jnp.broadcast_to(self.integrality, costs.shape)
-        like = highs.Result(
+        like = programs.Optimum(
             costs, jnp.int32(0), costs[0], low.astype(costs.dtype), costs.astype(jnp.int32)
         )
-        found = _SOLVE_PROGRAM(
-            like, highs.Program(costs, (self.A_ub, self.A_eq), integer, low, high)
+        program = programs.Program(
+            costs, (self.A_ub, self.A_eq), integer, low, high, self.remainders
         )
+        found = _SOLVE_PROGRAM(like, program)
         return found._replace(
             status=jnp.where(found.status < 0, Status.ORACLE_FAILED.value, found.status)
         )
