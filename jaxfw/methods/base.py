@@ -13,6 +13,8 @@ from jaxfw.lmo.base import name_of
 from jaxfw.steps import Exact, Secant, StepRule
 from jaxfw.steps.base import as_rule
 
+_DEFAULT_RTOL = 1e-3  # of the slope; a parabola then has a millionth of its decrease left
+
 
 class Method:
     """A pure map from one state to the next. It is made of the operations of `Problem`.
@@ -62,18 +64,14 @@ class Method:
 
 
 def require_ability(method: Method, lmo: Any, ability: type, what: str) -> None:
+    """Raise if the oracle lacks it, and name the methods that need no more than it has."""
     if not supports(lmo, ability):
-        raise unserved(method, lmo, what)
-
-
-def unserved(method: Method, lmo: Any, what: str) -> TypeError:
-    """The error for an oracle that lacks something; it names the methods that need no more."""
-    in_face = ", DecompositionInvariant" if supports(lmo, InFace) else ""
-    return TypeError(
-        f"{type(method).__name__} needs an oracle with {what}, which this {name_of(lmo)} lacks. "
-        f"Use FrankWolfe, Away, Pairwise, BlendedPairwise, Blended{in_face} or FullyCorrective, "
-        "or method=None."
-    )
+        in_face = ", DecompositionInvariant" if supports(lmo, InFace) else ""
+        raise TypeError(
+            f"{type(method).__name__} needs an oracle with {what}, which this {name_of(lmo)} "
+            f"lacks. Use FrankWolfe, Away, Pairwise, BlendedPairwise, Blended{in_face} or "
+            "FullyCorrective, or method=None."
+        )
 
 
 def as_optional_rule(step_size: Any) -> StepRule | None:
@@ -85,7 +83,7 @@ def rule_for(step_size: StepRule | None, problem: Problem) -> StepRule:
     if step_size is not None:
         return step_size
     exact = problem.objective.is_quadratic and problem.objective.grad is None
-    return Exact() if exact else Secant(1e-3)
+    return Exact() if exact else Secant(_DEFAULT_RTOL)
 
 
 def as_optional_size(value: Any, name: str) -> int | None:

@@ -1,9 +1,9 @@
 """Golden-section search."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree, replace
@@ -13,6 +13,14 @@ from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import MAX_HALVINGS, Line, Step
 
 _SECTION = (3 - 5**0.5) / 2
+
+
+class _Bracket(NamedTuple):
+    best: Step
+    low: Array
+    high: Array
+    next_size: Array
+    trials: Array
 
 
 @pytree
@@ -35,13 +43,13 @@ class GoldenSection(StepRule):
         longest = line.downhill(step).size
         rtol = jnp.maximum(jnp.asarray(self.rtol).astype(longest.dtype), 4 * tree.epsilon(line.x))
 
-        def narrow(carry: tuple) -> tuple:
-            best, low, high, size, rounds = carry
+        def narrow(bracket: _Bracket) -> _Bracket:
+            best, low, high, size, trials = bracket
             trial = line.evaluate(best.resized(size))
             better = line.change(trial) < line.change(best)
             # The first trial is the far end. If f still falls there, that is the answer.
-            at_end = (rounds == 0) & better & (trial.slope >= 0)
-            better &= (rounds > 0) | at_end
+            at_end = (trials == 0) & better & (trial.slope >= 0)
+            better &= (trials > 0) | at_end
             worse = jnp.where(better, best.size, size)
             best = tree.where(
                 better, trial, replace(best, evaluations=trial.evaluations, blocked=trial.blocked)
@@ -49,11 +57,10 @@ class GoldenSection(StepRule):
             low = jnp.where(at_end, size, jnp.where(worse < best.size, worse, low))
             high = jnp.where(worse > best.size, worse, high)
             far = jnp.where(high - best.size > best.size - low, high, low)
-            return best, low, high, best.size + _SECTION * (far - best.size), rounds + 1
+            return _Bracket(best, low, high, best.size + _SECTION * (far - best.size), trials + 1)
 
-        best, *_ = lax.while_loop(
-            lambda c: (c[2] - c[1] > rtol * c[2]) & (c[4] < MAX_HALVINGS),
-            narrow,
-            (line.stay(step), jnp.zeros_like(longest), longest, longest, 0),
+        start = _Bracket(line.stay(step), jnp.zeros_like(longest), longest, longest, jnp.int32(0))
+        end = lax.while_loop(
+            lambda b: (b.high - b.low > rtol * b.high) & (b.trials < MAX_HALVINGS), narrow, start
         )
-        return best, state
+        return end.best, state

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +12,9 @@ from jaxfw._base.pytree import assign, pytree, replace, static
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 
-MAX_HALVINGS = 128
+MAX_HALVINGS = 128  # enough to take a step of 1 to the least float32
+# In units of the precision: a value of f, and a squared length, each end a long sum.
+_VALUE_ROUNDING, _LENGTH_ROUNDING = 8, 64
 
 
 @pytree
@@ -88,7 +90,8 @@ class Line:
         slope, squared_length, size, slope_terms, value_terms = tree.vdots(
             (g, d), (d, d), (x, x), *((tree.absolute(g), tree.absolute(v)) for v in (d, x))
         )
-        assign(self, slope=slope, squared_length=squared_length, _negligible=64 * eps * size)
+        assign(self, slope=slope, squared_length=squared_length)
+        assign(self, _negligible=_LENGTH_ROUNDING * eps * size)
         assign(self, slope_noise=2 * eps * slope_terms, value_noise=4 * eps * value_terms)
 
     @property
@@ -120,7 +123,7 @@ class Line:
         Near a minimum the two values agree to rounding, and the slopes give a better answer.
         """
         difference = step.value - self.value
-        hidden = jnp.abs(difference) <= 8 * tree.epsilon(self.x) * jnp.abs(self.value)
+        hidden = jnp.abs(difference) <= _VALUE_ROUNDING * tree.epsilon(self.x) * jnp.abs(self.value)
         hidden |= step.size**2 * self.squared_length <= self._negligible
         trapezoid = -step.size * (self.slope + step.slope) / 2
         return jnp.where(step.finite, jnp.where(hidden, trapezoid, difference), jnp.inf)
@@ -135,17 +138,31 @@ class Line:
         """The first of γ, factor · γ, factor² · γ, … that is acceptable once evaluated, else 0."""
         factor = jnp.asarray(factor).astype(step.size.dtype)
 
-        def attempt(carry: tuple) -> tuple:
-            trial, size, _, rounds = carry
-            trial = self.evaluate(trial.resized(size))
-            return trial, factor * size, acceptable(trial) | (size == 0), rounds + 1
+        def attempt(last: Step, size: Array) -> tuple[Step, Array, Array]:
+            trial = self.evaluate(last.resized(size))
+            return trial, acceptable(trial), factor * size
 
-        trial, _, accepted, _ = lax.while_loop(
-            lambda carry: ~carry[2] & (carry[3] < MAX_HALVINGS),
-            attempt,
-            (self.stay(step), step.size, jnp.array(False), 0),
-        )
-        return tree.where(accepted, trial, self.stay(trial))
+        return backtrack(self, attempt, self.stay(step), step.size).step
+
+
+class Attempt(NamedTuple):
+    step: Step
+    accepted: Array
+    guess: Tree
+    """What the next attempt goes by."""
+    number: Array
+
+
+def backtrack(line: Line, attempt: Callable[..., tuple], start: Step, guess: Tree) -> Attempt:
+    """Repeat `step, accepted, guess = attempt(step, guess)` until it accepts; else stay at x."""
+
+    def again(last: Attempt) -> Attempt:
+        step, accepted, guess = attempt(last.step, last.guess)
+        return Attempt(step, accepted | (step.size == 0), guess, last.number + 1)
+
+    first = Attempt(start, jnp.array(False), guess, jnp.int32(0))
+    end = lax.while_loop(lambda last: ~last.accepted & (last.number < MAX_HALVINGS), again, first)
+    return end._replace(step=tree.where(end.accepted, end.step, line.stay(end.step)))
 
 
 def _tally(step: Step) -> tuple[Array, Array]:

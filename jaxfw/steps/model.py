@@ -11,10 +11,10 @@ from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.steps.base import StepRule
-from jaxfw.steps.line import MAX_HALVINGS, Line, Step
+from jaxfw.steps.line import Line, Step, backtrack
 
-_RELAX, _TIGHTEN = 0.9, 2.0
-_PROBE = 1e-3
+_ETA, _TAU = 0.9, 2.0  # as in FrankWolfe.jl: M falls slowly and rises fast
+_PROBE = 1e-3  # of the step: short enough to be local, long enough to outweigh rounding
 
 
 def model_step(slope: Array, curvature: Array, longest: Array) -> Array:
@@ -63,10 +63,11 @@ class Exact(StepRule):
 
 @pytree
 class Adaptive(StepRule):
-    """The short step, with a running estimate M of the Lipschitz constant.
+    """The short step, with a running estimate M of the Lipschitz constant (Pokutta, 2024).
 
-    Each step tries 0.9 M first, and doubles it until f has not risen and still falls at the new
-    point (Pokutta, 2024).
+        M ← ηM, with η = 0.9
+        repeat:  γ ← min(⟨∇f(x), d⟩ / (M‖d‖²), γmax)
+                 stop if ⟨∇f(x − γd), d⟩ ≥ 0 and f has not risen, else M ← τM, with τ = 2
 
     Args:
         lipschitz: The first estimate; by default a finite difference of gradients.
@@ -93,22 +94,18 @@ class Adaptive(StepRule):
             state > 0, lambda: (line.stay(step), state), lambda: _measure(line, step)
         )
 
-        def attempt(carry: tuple) -> tuple:
-            trial, estimate, longest, _, rounds = carry
-            size = model_step(line.slope, estimate * line.squared_length, longest)
-            trial = line.evaluate(trial.resized(size))
-            accepted = self._accepts(line, trial, estimate) | (size == 0)
+        def attempt(last: Step, guess: tuple[Array, Array]) -> tuple:
+            M, longest = guess
+            size = model_step(line.slope, M * line.squared_length, longest)
+            trial = line.evaluate(last.resized(size))
+            accepted = self._accepts(line, trial, M) | (size == 0)
             # Doubling an estimate that did not bind would try the same step again.
             binding = tree.divide(line.slope, size * line.squared_length)
-            estimate = jnp.where(accepted | ~trial.finite, estimate, _TIGHTEN * binding)
-            return trial, estimate, jnp.where(trial.finite, longest, size / 2), accepted, rounds + 1
+            M = jnp.where(accepted | ~trial.finite, M, _TAU * binding)
+            return trial, accepted, (M, jnp.where(trial.finite, longest, size / 2))
 
-        trial, estimate, _, accepted, _ = lax.while_loop(
-            lambda carry: ~carry[3] & (carry[4] < MAX_HALVINGS),
-            attempt,
-            (step, _RELAX * estimate, longest, jnp.array(False), 0),
-        )
-        return tree.where(accepted, trial, line.stay(trial)), jnp.where(accepted, estimate, 0)
+        step, accepted, (M, _), _ = backtrack(line, attempt, step, (_ETA * estimate, longest))
+        return step, jnp.where(accepted, M, 0)
 
     def _accepts(self, line: Line, trial: Step, estimate: Array) -> Array:
         if self.zeroth_order:

@@ -13,10 +13,12 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.steps.base import StepRule
 from jaxfw.steps.line import Line, Step
 
-_MAX_TRIALS = 48
+_MAX_TRIALS = 48  # enough for bisection alone to find first the scale of γ, then its digits
+_NARROWEST = 1e-4  # relative width of a bracket: at a kink the slope never vanishes
+_WIDE = 16  # a ratio of the bracket's ends, beyond which the scale of γ is unknown
 
 
-class _Search(NamedTuple):
+class _Secants(NamedTuple):
     best: Step
     last_size: Array
     last_slope: Array
@@ -33,8 +35,11 @@ class _Search(NamedTuple):
 class Secant(StepRule):
     """Find the root of the slope h(γ) = ⟨∇f(x − γd), d⟩ by the secant method.
 
-    It starts from 0 and the previous step, is exact on a quadratic after one update, and stops
-    once |h(γ)| ≤ rtol · h(0). A bracket keeps it inside the domain and f from rising.
+        γ₋₁ ← 0,  γ₀ ← the previous step
+        γₖ ← γₖ₋₁ − h(γₖ₋₁) (γₖ₋₁ − γₖ₋₂) / (h(γₖ₋₁) − h(γₖ₋₂)), at most γmax
+
+    It is exact on a quadratic after one update, and stops once |h(γ)| ≤ rtol · h(0). A bracket
+    keeps it inside the domain and f from rising.
 
     >>> from jaxfw.testing import step_sizes
     >>> step_sizes(fw.steps.Secant(), 1)
@@ -60,7 +65,7 @@ def _search(line: Line, longest: Step, first_size: Any, rtol: Any) -> Step:
     rtol = jnp.asarray(rtol).astype(limit.dtype)
     flat = jnp.maximum(rtol * line.slope, line.slope_noise)
 
-    def attempt(s: _Search) -> _Search:
+    def attempt(s: _Secants) -> _Secants:
         trial = line.evaluate(s.best.resized(s.next_size))
         size, slope, change = trial.size, trial.slope, line.change(trial)
         falling = (change <= 0) & (slope > 0)
@@ -72,11 +77,11 @@ def _search(line: Line, longest: Step, first_size: Any, rtol: Any) -> Step:
         root = size - tree.divide(slope * (size - s.last_size), slope - s.last_slope, jnp.inf)
         fallback = jnp.where(high < jnp.inf, _between(low, high, s.trials), limit)
         next_size = jnp.where((low < root) & (root < high), jnp.minimum(root, limit), fallback)
-        done = found | (low >= (1 - jnp.maximum(rtol, 1e-4)) * high)
-        return _Search(best, size, slope, low, high, next_size, done, s.trials + 1)
+        done = found | (low >= (1 - jnp.maximum(rtol, _NARROWEST)) * high)
+        return _Secants(best, size, slope, low, high, next_size, done, s.trials + 1)
 
     zero, first = jnp.zeros_like(limit), jnp.minimum(first_size, limit)
-    start = _Search(
+    start = _Secants(
         line.stay(longest), zero, line.slope, zero, zero + jnp.inf, first, limit == 0, jnp.int32(0)
     )
     return lax.while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, start).best
@@ -84,5 +89,5 @@ def _search(line: Line, longest: Step, first_size: Any, rtol: Any) -> Step:
 
 def _between(low: Array, high: Array, trials: Array) -> Array:
     """Bisect; in the exponent while the scale of the step is unknown."""
-    middle = jnp.where(high > 16 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
+    middle = jnp.where(high > _WIDE * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
     return jnp.where(low > 0, middle, high * 0.5 ** (1 + trials.astype(high.dtype)))

@@ -15,24 +15,27 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.composed.product import Product
+from jaxfw.lmo.abilities import Blocks, Stack
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
-from jaxfw.methods.active_set.step import ActiveSetMethod
-from jaxfw.methods.base import Method, as_optional_rule, unserved
-from jaxfw.methods.block_coordinate.blocks import OWN_FIELDS, Layout, has_blocks, put
+from jaxfw.methods.base import Method, as_optional_rule, require_ability
+from jaxfw.methods.block_coordinate.blocks import BlockState, Layout
 from jaxfw.methods.block_coordinate.orders import ORDERS, visits
 from jaxfw.methods.lazy import Lazifiable
 
-_SHARED = ("value", "status", "step_kind", "oracle_calls", "gradient_calls")
 
-
-class Memory(NamedTuple):
-    blocks: list[dict[str, Tree]]
-    """For each stack, the fields of the state that every block has for itself."""
+class BlockMemory(NamedTuple):
+    blocks: list[BlockState]
+    """In grouped form."""
     gaps: Array
     """Each block's gap at its latest oracle call."""
     gains: Array
     """How far f fell at each block's latest visit."""
+
+
+class _Round(NamedTuple):
+    turn: Array
+    whole: State
+    memory: BlockMemory
 
 
 @pytree
@@ -83,117 +86,130 @@ class BlockCoordinate(Method):
         )
 
     def validate(self, problem: Problem, x: Tree) -> None:
-        if not has_blocks(problem.lmo):
-            raise unserved(self, problem.lmo, "blocks (a Product, or simplices along an axis)")
+        require_ability(self, problem.lmo, Blocks, "blocks (a Product, or simplices along an axis)")
         layout = self._layout(problem, x)
-        if len({tree.real_dtype(stack) for stack in layout.stack(x)}) > 1:
+        if len({tree.real_dtype(group) for group in layout.grouped(x)}) > 1:
             raise TypeError("BlockCoordinate needs all blocks in one precision. Cast x0.")
-        for solvers, stack in zip(layout.solvers, layout.stack(x), strict=True):
-            lmo, method = tree.take(solvers, 0).unpack()
-            method.validate(replace(problem, lmo=lmo), tree.take(stack, 0))
+        for (lmo, method), part in tree.take(
+            [*zip(layout.solvers, layout.grouped(x), strict=True)], 0
+        ):
+            method.unpack().validate(replace(problem, lmo=lmo.unpack()), part)
 
     def init(self, problem: Problem, state: State) -> State:
         layout = self._layout(problem, state.x)
-        whole = layout.shared(problem, state)
+        whole, threshold = layout.shared(state), problem.threshold(state)
 
-        def start(stack: int, row: Array) -> tuple[dict, Array]:
-            block, method, own = layout.enter(problem, whole, stack, row)
+        def start(group: int, row: Array) -> tuple[BlockState, Array]:
+            block, method, own = layout.enter(whole, BlockState(), group, row, threshold)
             memory = block.lmo.init_memory(own.x)
             atom = jax.eval_shape(lambda: block.lmo.search(own.grad, memory, own.x, own.gap).atom)
             own = block.consult(own.replace(atom=tree.zeros_like(atom), oracle_memory=memory))
-            return _fields(method.init(block, own), OWN_FIELDS), own.gap
+            return BlockState.of(method.init(block, own)), own.gap
 
         blocks, gaps = zip(*layout.map(start), strict=True)
         gap = jnp.concatenate(gaps)[np.argsort(np.concatenate(layout.members))]
         return state.replace(
             active_set=None,
-            method_state=Memory(list(blocks), jnp.maximum(gap, 0), jnp.zeros_like(gap)),
+            method_state=BlockMemory(list(blocks), jnp.maximum(gap, 0), jnp.zeros_like(gap)),
             oracle_calls=state.oracle_calls + len(gap),
         )
 
     def step(self, problem: Problem, state: State) -> State:
+        """One round, with g = ∇f(x) kept up to date.
+
+        choose blocks I from 1, …, m
+        for i in I:  vⁱ ← argmin ⟨gⁱ, ·⟩ over block i
+                     xⁱ ← xⁱ − γⁱdⁱ by one step of the block's method; Frank-Wolfe has dⁱ = xⁱ − vⁱ
+        """
         layout, memory = self._layout(problem, state.x), state.method_state
-        first = layout.shared(problem, state)
+        first = layout.shared(state).replace(step_size=jnp.zeros_like(state.step_size))
+        threshold = problem.threshold(state)
         # If a full call has shown more gap than the blocks know of, any of them may have it.
         unknown = jnp.where(state.certified, jnp.maximum(state.gap - memory.gaps.sum(), 0), 0)
         memory = memory._replace(gaps=memory.gaps + unknown / len(memory.gaps))
-        every = jnp.stack(_for_each_part(problem.lmo, self.every, "every")).astype(jnp.int32)
-        chosen, count = self._round(state.steps, every, memory)
+        every = jnp.stack(_for_each_stack(problem.lmo.blocks(state.x), self.every, "every"))
+        every = every.astype(jnp.int32)[np.repeat(np.arange(len(every)), layout.sizes)]
+        chosen, count = self._choose(state.steps, every, memory)
 
-        def visit(stack: int, index: Array, row: Array, whole: Any, memory: Memory) -> tuple:
-            block, method, own = layout.enter(problem, whole, stack, row)
-            own = own.replace(gap=memory.gaps[index], **tree.take(memory.blocks[stack], row))
+        def visit(group: int, row: Array, i: Array, last: _Round) -> _Round:
+            turn, whole, (blocks, gaps, gains) = last
+            own_state = tree.take(blocks[group], row)
+            block, method, own = layout.enter(whole, own_state, group, row, threshold)
+            own = own.replace(gap=gaps[i])
             if not method.lazy and self.order == "all":
-                own = _consult_with(block, own, block.block(first.whole_grad))
+                own = _consult_with(block, own, block.part(first.grad))
             elif not method.lazy:
                 own = block.consult(own)
-            own = method.advance(block, own)
+            moved = method.advance(block, own)
 
-            blocks = list(memory.blocks)
-            blocks[stack] = put(blocks[stack], row, _fields(own, OWN_FIELDS))
-            gaps = memory.gaps.at[index].set(jnp.maximum(own.gap, 0))
-            gains = memory.gains.at[index].set(jnp.maximum(whole.value - own.value, 0))
-            whole = whole.replace(
-                **_fields(own, (*_SHARED, "whole_x", "whole_grad")),
-                step_size=jnp.maximum(whole.step_size, own.step_size),
-                blocked=whole.blocked | own.blocked,
+            memory = BlockMemory(
+                block.with_part(blocks, BlockState.of(moved)),
+                gaps.at[i].set(jnp.maximum(moved.gap, 0)),
+                gains.at[i].set(jnp.maximum(whole.value - moved.value, 0)),
             )
-            return whole, Memory(blocks, gaps, gains)
+            size, blocked = (
+                jnp.maximum(whole.step_size, moved.step_size),
+                whole.blocked | moved.blocked,
+            )
+            moved = moved.replace(step_size=size, blocked=blocked, certified=whole.certified)
+            return _Round(turn + 1, BlockState().within(moved), memory)
 
-        def visit_next(carry: tuple) -> tuple:
-            turn, whole, memory = carry
-            stack, row = layout.addresses[chosen[turn]]
-            branches = [functools.partial(visit, s) for s in range(len(layout.members))]
-            return turn + 1, *lax.switch(stack, branches, chosen[turn], row, whole, memory)
+        def visit_next(last: _Round) -> _Round:
+            i = chosen[last.turn]
+            group, row = layout.addresses[i]
+            branches = [functools.partial(visit, g) for g in range(len(layout.groups))]
+            return lax.switch(group, branches, row, i, last)
 
         _, whole, memory = lax.while_loop(
-            lambda carry: (carry[0] < count) & (carry[1].status == Status.RUNNING.value),
+            lambda last: (last.turn < count) & (last.whole.status == Status.RUNNING.value),
             visit_next,
-            (jnp.int32(0), first, memory),
+            _Round(jnp.int32(0), first, memory),
         )
         # A run that waits for a costly block has not stalled.
-        patience = jnp.maximum(state.monitor.best_gap_step, every.max() - 1)
-        return state.replace(
-            **_fields(whole, (*_SHARED, "step_size", "blocked")),
-            monitor=replace(state.monitor, best_gap_step=patience),
-            x=layout.unstack(whole.whole_x),
-            grad=layout.unstack(whole.whole_grad),
+        waited = jnp.maximum(state.monitor.best_gap_step, every.max() - 1)
+        return BlockState(state.atom, state.oracle_memory, memory).within(
+            whole,
+            x=layout.ungrouped(whole.x),
+            grad=layout.ungrouped(whole.grad),
             gap=memory.gaps.sum(),
-            certified=jnp.array(False),
-            method_state=memory,
+            monitor=replace(state.monitor, best_gap_step=waited),
+            history=state.history,
         )
 
     def refresh(self, problem: Problem, state: State) -> State:
         layout, memory = self._layout(problem, state.x), state.method_state
-        whole = layout.shared(problem, state)
+        whole, threshold = layout.shared(state), problem.threshold(state)
 
-        def renew(stack: int, row: Array) -> tuple[dict, Tree]:
-            block, method, own = layout.enter(problem, whole, stack, row)
-            own = method.refresh(block, own.replace(**tree.take(memory.blocks[stack], row)))
-            return _fields(own, OWN_FIELDS), own.x
+        def renew(group: int, row: Array) -> tuple[BlockState, Tree]:
+            own_state = tree.take(memory.blocks[group], row)
+            block, method, own = layout.enter(whole, own_state, group, row, threshold)
+            own = method.refresh(block, own)
+            return BlockState.of(own), own.x
 
-        blocks, stacks = map(list, zip(*layout.map(renew), strict=True))
-        state, _ = problem.jump(state, layout.unstack(stacks))
+        blocks, x = map(list, zip(*layout.map(renew), strict=True))
+        state, _ = problem.jump(state, layout.ungrouped(x))
         return state.replace(method_state=memory._replace(blocks=blocks))
 
-    def _round(self, count: Array, every: Array, memory: Memory) -> tuple[Array, Array]:
+    def _choose(self, count: Array, every: Array, memory: BlockMemory) -> tuple[Array, Array]:
         """The blocks to visit, padded, and how many there are."""
         key = jax.random.fold_in(jax.random.key(self.seed), count)
         chosen = visits(self.order, count, memory.gaps, memory.gains, key)
-        due = (chosen >= 0) & (count % jnp.broadcast_to(every, memory.gaps.shape)[chosen] == 0)
+        due = (chosen >= 0) & (count % every[chosen] == 0)
         return chosen[jnp.flatnonzero(due, size=len(due))], due.sum(dtype=jnp.int32)
 
     def _layout(self, problem: Problem, x: Tree) -> Layout:
-        lmo = problem.lmo
-        methods = _for_each_part(lmo, self.method, "method")
-        rules = _for_each_part(lmo, self.step_size, "step_size")
+        blocks = problem.lmo.blocks(x)
+        methods = _for_each_stack(blocks, self.method, "method")
+        rules = _for_each_stack(blocks, self.step_size, "step_size")
         methods = [
             method if rule is None else replace(method, step_size=rule)
             for method, rule in zip(methods, rules, strict=True)
         ]
-        if isinstance(lmo, Product):
-            return Layout.of_parts(lmo, methods, x)
-        return Layout.of_rows(lmo, methods[0], x)
+        return Layout(problem, x, jax.tree.leaves(blocks, is_leaf=_is_stack), methods)
+
+
+def _is_stack(node: Any) -> bool:
+    return isinstance(node, Stack)
 
 
 def _is_container(node: Any) -> bool:
@@ -204,12 +220,13 @@ def _each(function: Any, option: Any) -> Any:
     return jax.tree.map(function, option, is_leaf=lambda node: not _is_container(node))
 
 
-def _for_each_part(lmo: Any, option: Any, name: str) -> list:
+def _for_each_stack(blocks: Tree, option: Any, name: str) -> list:
+    structure = tree.structure(blocks, is_leaf=_is_stack)
     if not _is_container(option):
-        return [option] * max(len(lmo.parts), 1)
+        return [option] * structure.num_leaves
     try:
-        options = lmo.split(option) if isinstance(lmo, Product) else None
-    except ValueError:
+        options = structure.flatten_up_to(option)
+    except (TypeError, ValueError):
         options = None
     if options is None or any(map(_is_container, options)):
         raise ValueError(
@@ -233,11 +250,7 @@ def _as_block_method(method: Any) -> Lazifiable:
             f"or DecompositionInvariant, with no momentum and no correction, got {method!r}."
         )
     # Cached scores would go out of date whenever another block moves.
-    return replace(method, caching=False) if isinstance(method, ActiveSetMethod) else method
-
-
-def _fields(state: State, names: tuple[str, ...]) -> dict[str, Tree]:
-    return {name: getattr(state, name) for name in names}
+    return replace(method, caching=False) if hasattr(method, "caching") else method
 
 
 def _consult_with(block: Problem, state: State, earlier_grad: Tree) -> State:

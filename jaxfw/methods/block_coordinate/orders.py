@@ -12,7 +12,7 @@ ORDERS = ("all", "cyclic", "random", "gap", "progress")
 
 
 def visits(order: Any, count: Array, gaps: Array, gains: Array, key: Array) -> Array:
-    """The blocks of round number `count`, in turn; −1 stands for none."""
+    """I for round number `count`: its blocks in turn, where −1 stands for none."""
     blocks = jnp.arange(len(gaps), dtype=jnp.int32)
     if callable(order):
         return _as_visits(order(count, gaps, key), blocks)
