@@ -59,7 +59,7 @@ class Layout:
     @property
     def addresses(self) -> Array:
         """For each block, its group and its row there."""
-        places = {i: (g, row) for g, m in enumerate(self.members) for row, i in enumerate(m)}
+        places = {int(i): (g, row) for g, m in enumerate(self.members) for row, i in enumerate(m)}
         return jnp.array([places[i] for i in range(len(places))], jnp.int32)
 
     def grouped(self, x: Tree) -> list[Tree]:
