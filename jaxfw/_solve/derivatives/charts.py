@@ -86,10 +86,11 @@ def _from_face(block: Block, tangent: Closure, point: Point) -> Chart:
         """What is left of a push across the face once the vertices have turned with it."""
         if not curved:
             return across(basis, push)
+        accuracy = eps**0.8  # the finest that the system around this one asks for
         return conjugate_residuals.solve(
             lambda v: v - across(basis, turn(across(basis, v))) / point.step,
             across(basis, push),
-            eps**0.8,
+            accuracy,
             eps,
         )
 

@@ -17,9 +17,13 @@ from jaxfw._base.pytree import pytree, static
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.tree import matmul
 
-_MOST_ENTRIES = 2**22  # of the basis
-_PATIENCE = 4  # pushes in a row that find nothing new
+_MOST_ENTRIES, _FEWEST_ROWS = 2**22, 64  # of the basis: 32 MB, unless x itself is huge
+_MAX_MISSES = 4  # pushes in a row that find nothing new: two, each in both directions
 _WEAKEST_PUSH = 1e-8  # a linear programming solver would overlook less
+_BEND_MARGIN = 8  # two bent vertices differ by a few bends, and are still the same one
+_NUDGE = 1 / 64  # of a push: so little that a polytope's vertex seldom changes
+_SHORTEST_JUMP = 1 / 4  # of the shortest edge: a polytope's vertex moves further, or not at all
+_VERTEX_ROUNDING = 16  # in units of the precision: what an oracle's arithmetic may lose
 
 
 @pytree
@@ -34,7 +38,7 @@ class Point:
     eps: float = static()
 
 
-class Face(NamedTuple):
+class OptimalFace(NamedTuple):
     """Affinely independent vertices v₀, …, vₖ, padded with copies of v₀ of weight zero."""
 
     tie_breakers: Array
@@ -60,92 +64,133 @@ class Face(NamedTuple):
         return solve_triangular(self.edges, costs[1:] - costs[0], lower=True)
 
 
+class _Exploration(NamedTuple):
+    """The part of the face found so far. The first three are as in `OptimalFace`."""
+
+    tie_breakers: Array
+    basis: Array
+    edges: Array
+    first: Array
+    """v₀."""
+    bend: Array
+    """In a curved region, the furthest that a push has moved a vertex without changing it."""
+    found: Array
+    misses: Array
+    pushes: Array
+
+
+class _Scales(NamedTuple):
+    rounding: Array
+    """Points that are closer than this count as one."""
+    push: Array
+    """A push must outweigh the error of g along the face, but no true difference of costs."""
+
+
 def find_face(
     argmin: Callable[[Array], Array],
     in_face: Callable[[Array, Array], Array] | None,
     point: Point,
     *,
     curved: bool,
-) -> Face:
+) -> OptimalFace:
     """With `in_face`, a vertex that ties within the error of g counts only if x leans on it."""
-    x, g, eps = point.x, point.grad, point.eps
-    capacity = min(x.size, max(64, _MOST_ENTRIES // x.size))
+    x, g, scales = point.x, point.grad, _scales(argmin, point)
+    capacity = min(x.size, max(_FEWEST_ROWS, _MOST_ENTRIES // x.size))
+    oracle = argmin if in_face is None else lambda costs: in_face(costs, x)
 
-    def noise(seed: Array | int) -> Array:
-        return matrices.noise(x.shape, seed, x.dtype)
-
-    ends = lax.map(argmin, jnp.stack([noise(0), -noise(0)]))
-    # An oracle may have no answer for arbitrary costs, as in a graph with cycles.
-    diameter = jnp.where(tree.all_finite(ends), _length(ends[0] - ends[1]), _length(x))
-    rounding = eps ** (2 / 3) * (diameter + _length(x))
-    # A push must outweigh the error of g along the face, but no true difference of costs.
-    scale = _length(g) + diameter / point.step
-    error = jnp.clip(tree.divide(point.gap, scale * diameter), eps, 1)
-    strength = jnp.where(scale > 0, scale * jnp.maximum(error**0.75, _WEAKEST_PUSH), 1)
-
-    def best(costs: Array) -> Array:
-        return argmin(costs) if in_face is None else in_face(costs, x)
-
-    def probe(breaker: Array) -> tuple[Array, Array]:
-        """The vertex, and how far the push has merely bent it."""
-        if not curved:
-            return best(g + breaker), jnp.zeros_like(rounding)
-        vertex, bend = jax.jvp(argmin, (g + breaker,), (breaker,))
-        return vertex, _length(bend)
-
-    def left_out(basis: Array, first: Array) -> tuple[Array, Array]:
-        """The part of x outside what has been found, and whether it exceeds the error of x."""
-        rest = across(basis, x - first)
-        return rest, _length(rest) > jnp.sqrt(point.gap * point.step) + rounding
-
-    def explore(carry: tuple) -> tuple:
-        breakers, basis, edges, first, blur, found, misses, rounds = carry
-        # A push that finds nothing is tried once more, reversed.
-        push = jnp.where(misses % 2 == 0, strength, -strength) * noise(rounds - misses % 2)
-        if not curved:
-            # The face holds x, and a push that makes x cheaper than v₀ is sure to find a vertex.
-            rest, missing = left_out(basis, first)
-            unit = tree.divide(rest, _length(rest))
-            aimed = -(strength + 2 * jnp.maximum(tree.vdot(g, unit), 0)) * unit
-            push = jnp.where(missing & (misses == _PATIENCE - 1), aimed, push)
+    def explore(part: _Exploration) -> _Exploration:
         # Taking out g's own slope along the known part keeps the ties there exact.
-        breaker = across(basis, g + push) - g
-        vertex, bend = probe(breaker)
-        first, blur = jnp.where(found == 0, vertex, first), jnp.maximum(blur, bend)
-        rise = across(basis, across(basis, vertex - first))
-        new = (found == 0) | (_length(rise) > rounding + 8 * blur)
-        row = jnp.where(new & (found > 0), found - 1, capacity)
-        basis = basis.at[row].set(tree.divide(rise, _length(rise)), mode="drop")
-        edges = edges.at[row].set(matmul(basis, vertex - first), mode="drop")
-        breakers = breakers.at[jnp.where(new, found, capacity + 1)].set(breaker, mode="drop")
-        found, misses = found + new.astype(jnp.int32), jnp.where(new, 0, misses + 1)
-        return breakers, basis, edges, first, blur, found, misses, rounds + 1
+        breaker = across(part.basis, g + _next_push(part, point, scales, curved)) - g
+        if not curved:
+            return _with_vertex(part, oracle(g + breaker), breaker, scales)
+        vertex, bend = jax.jvp(argmin, (g + breaker,), (breaker,))
+        part = part._replace(bend=jnp.maximum(part.bend, _length(bend)))
+        return _with_vertex(part, vertex, breaker, scales)
 
-    def unfinished(carry: tuple) -> Array:
-        *_, found, misses, _ = carry
-        return (misses < _PATIENCE) & (found <= min(capacity + 1, x.size))
-
-    def rows(count: int) -> Array:
-        return jnp.broadcast_to(jnp.zeros_like(x), (count, x.size))
-
-    zero, identity = jnp.zeros_like(rounding, jnp.int32), jnp.eye(capacity, dtype=x.dtype)
-    start = rows(capacity + 1), rows(capacity), identity, x, 0 * rounding, zero, zero, zero + 1
-    breakers, basis, edges, first, _, found, _, _ = lax.while_loop(unfinished, explore, start)
-
-    used = jnp.arange(capacity + 1, dtype=jnp.int32) < found
-    breakers = jnp.where(used[:, None], breakers, breakers[:1])
-    known = fits = found <= capacity + 1
+    most = min(capacity + 1, x.size)
+    end = lax.while_loop(
+        lambda part: (part.misses < _MAX_MISSES) & (part.found <= most),
+        explore,
+        _nothing_found(x, capacity, scales),
+    )
+    used = jnp.arange(capacity + 1, dtype=jnp.int32) < end.found
+    breakers = jnp.where(used[:, None], end.tie_breakers, end.tie_breakers[:1])
+    known = fits = end.found <= capacity + 1
     if curved:
         # A lone vertex has no tie to break, and is more accurate unbent.
-        breakers = jnp.where(found == 1, 0, breakers)
+        breakers = jnp.where(end.found == 1, 0, breakers)
     else:
         # A polytope's vertex stays or jumps. One that creeps belongs to a curved region.
-        crept = _length(best(g + breakers[0] + strength / 64 * noise(0)) - first)
-        shortest = jnp.where(used[1:], jnp.abs(jnp.diagonal(edges)), jnp.inf).min()
-        known &= (found == 1) | (crept <= eps * _length(first) * 16) | (crept > shortest / 4)
-        known &= ~left_out(basis, first)[1]
-    face = Face(breakers, basis, edges, x, fits, known)
-    return face._replace(weights=face.weight_change(x - first).at[0].add(1))
+        moved = _length(oracle(g + breakers[0] + scales.push * _NUDGE * _noise(x, 0)) - end.first)
+        stays = moved <= point.eps * _length(end.first) * _VERTEX_ROUNDING
+        shortest = jnp.where(used[1:], jnp.abs(jnp.diagonal(end.edges)), jnp.inf).min()
+        known &= (end.found == 1) | stays | (moved > _SHORTEST_JUMP * shortest)
+        known &= ~_left_out(end, point, scales)[1]
+    face = OptimalFace(breakers, end.basis, end.edges, x, fits, known)
+    return face._replace(weights=face.weight_change(x - end.first).at[0].add(1))
+
+
+def _scales(argmin: Callable[[Array], Array], point: Point) -> _Scales:
+    x, costs = point.x, _noise(point.x, 0)
+    ends = lax.map(argmin, jnp.stack([costs, -costs]))
+    # An oracle may have no answer for arbitrary costs, as in a graph with cycles.
+    diameter = jnp.where(tree.all_finite(ends), _length(ends[0] - ends[1]), _length(x))
+    cost_scale = _length(point.grad) + diameter / point.step
+    error = jnp.clip(tree.divide(point.gap, cost_scale * diameter), point.eps, 1)
+    # Each power below 1 puts its threshold well above an error, and still far below the scale.
+    rounding = point.eps ** (2 / 3) * (diameter + _length(x))
+    push = cost_scale * jnp.maximum(error**0.75, _WEAKEST_PUSH)
+    return _Scales(rounding, jnp.where(cost_scale > 0, push, 1))
+
+
+def _nothing_found(x: Array, capacity: int, scales: _Scales) -> _Exploration:
+    rows = jnp.broadcast_to(jnp.zeros_like(x), (capacity + 1, x.size))
+    edges, zero = jnp.eye(capacity, dtype=x.dtype), jnp.zeros_like(scales.rounding, jnp.int32)
+    return _Exploration(rows, rows[1:], edges, x, 0 * scales.rounding, zero, zero, zero + 1)
+
+
+def _next_push(part: _Exploration, point: Point, scales: _Scales, curved: bool) -> Array:
+    """A random push; one that finds nothing is tried once more, reversed."""
+    retry = part.misses % 2
+    push = jnp.where(retry == 0, scales.push, -scales.push) * _noise(point.x, part.pushes - retry)
+    if curved:
+        return push
+    # The face holds x, and a push that makes x cheaper than v₀ is sure to find a vertex.
+    rest, missing = _left_out(part, point, scales)
+    unit = tree.divide(rest, _length(rest))
+    aimed = -(scales.push + 2 * jnp.maximum(tree.vdot(point.grad, unit), 0)) * unit
+    return jnp.where(missing & (part.misses == _MAX_MISSES - 1), aimed, push)
+
+
+def _with_vertex(
+    part: _Exploration, vertex: Array, breaker: Array, scales: _Scales
+) -> _Exploration:
+    """Add the vertex if it leaves the affine hull of the others, by a step of Gram-Schmidt."""
+    first, nowhere = jnp.where(part.found == 0, vertex, part.first), len(part.tie_breakers)
+    rise = across(part.basis, across(part.basis, vertex - first))
+    new = (part.found == 0) | (_length(rise) > scales.rounding + _BEND_MARGIN * part.bend)
+    slot = jnp.where(new, part.found, nowhere)
+    row = jnp.where(slot > 0, slot - 1, nowhere)
+    basis = part.basis.at[row].set(tree.divide(rise, _length(rise)), mode="drop")
+    return part._replace(
+        tie_breakers=part.tie_breakers.at[slot].set(breaker, mode="drop"),
+        basis=basis,
+        edges=part.edges.at[row].set(matmul(basis, vertex - first), mode="drop"),
+        first=first,
+        found=part.found + new.astype(jnp.int32),
+        misses=jnp.where(new, 0, part.misses + 1),
+        pushes=part.pushes + 1,
+    )
+
+
+def _left_out(part: _Exploration, point: Point, scales: _Scales) -> tuple[Array, Array]:
+    """The component of x outside what has been found, and whether it exceeds the error of x."""
+    rest = across(part.basis, point.x - part.first)
+    return rest, _length(rest) > jnp.sqrt(point.gap * point.step) + scales.rounding
+
+
+def _noise(like: Array, seed: Array | int) -> Array:
+    return matrices.noise(like.shape, seed, like.dtype)
 
 
 def across(basis: Array, vector: Array) -> Array:

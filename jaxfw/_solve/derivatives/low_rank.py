@@ -19,7 +19,7 @@ from jaxfw.lmo.spectral.rank_one import RankOneHull
 from jaxfw.lmo.spectral.tangent import Move, TangentSpace
 from jaxfw.methods.spectral.rank_ladder import Ladder
 
-_NARROWEST = 16
+_NARROWEST = 16  # columns; each width is compiled, and fewer would save little
 _SETTLED = 0.01  # of the least value of x: the most that a direction it lacks may deserve
 
 
@@ -39,7 +39,8 @@ def move(
     def attempt(width: int, *wider: int) -> Array:
         factors = _leading_factors(lmo, state, width)
         space = TangentSpace.of(lmo, factors, push)
-        holds = tree.norm(x - lmo.assemble(factors, x)) <= system.eps ** (2 / 3) * tree.norm(x)
+        rounding = system.eps ** (2 / 3) * tree.norm(x)  # a factorisation loses some digits
+        holds = tree.norm(x - lmo.assemble(factors, x)) <= rounding
         sound = holds & space.exists & system.curvature.finite.all()
         within = functools.partial(_move_within, system, space, growth)
         if not wider and not supports(lmo, FullRank):

@@ -38,7 +38,7 @@ class Block:
 
 
 @pytree
-class Model:
+class VectorProblem:
     value: Closure
     gradient: Closure
     vertex: Closure
@@ -49,7 +49,7 @@ class Model:
     on_host: bool = static()
 
     @classmethod
-    def of(cls, problem: Problem, state: State, hoist: bool) -> "Model":
+    def of(cls, problem: Problem, state: State, hoist: bool) -> "VectorProblem":
         """Nothing is traced here unless tracers that the functions close over must be hoisted."""
         like = _shapes(state.x)
 

@@ -24,7 +24,7 @@ from jaxfw._solve.derivatives import low_rank
 from jaxfw._solve.derivatives.charts import chart, joined, price
 from jaxfw._solve.derivatives.closures import call_frozen, moves
 from jaxfw._solve.derivatives.face import Point
-from jaxfw._solve.derivatives.model import Model
+from jaxfw._solve.derivatives.model import VectorProblem
 from jaxfw._solve.derivatives.refusal import refusal
 from jaxfw._solve.derivatives.system import Curvature, System
 from jaxfw._solve.loop import Loop
@@ -46,7 +46,7 @@ _NO_RULE_FOR_HOST_ARGS = (
 def differentiable(run: Callable[[Loop, Any], State], loop: Loop, start: Any) -> State:
     """`run(loop, start)`, with the derivatives of the solution in place of those of the steps."""
     state, closes_over_tracers = call_frozen(run, loop, start)
-    return _solution(Model.of(loop.problem, state, hoist=closes_over_tracers), state)
+    return _solution(VectorProblem.of(loop.problem, state, hoist=closes_over_tracers), state)
 
 
 def nan_if_failed(state: State, result: Tree) -> Tree:
@@ -60,7 +60,7 @@ def _has_failed(state: State) -> Array:
 
 
 @jax.custom_jvp
-def _solution(model: Model, state: State) -> State:
+def _solution(model: VectorProblem, state: State) -> State:
     return state
 
 
@@ -93,7 +93,9 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def _sensitivities(model: Model, change: Model, state: State) -> tuple[Array, Array, Array]:
+def _sensitivities(
+    model: VectorProblem, change: VectorProblem, state: State
+) -> tuple[Array, Array, Array]:
     """The tangents of the value, of x and of the gradient."""
     if model.on_host and moves(change.value):
         raise TypeError(_NO_RULE_FOR_HOST_ARGS)
@@ -116,7 +118,7 @@ def _sensitivities(model: Model, change: Model, state: State) -> tuple[Array, Ar
         return value, unknown, unknown
 
     pull = model.gradient.varied(change.gradient, lambda gradient: gradient(x))
-    # As accurate as the solution was asked to be, within reason.
+    # As accurate as the solution was asked to be: half the digits at least, and short of rounding.
     asked = tree.divide(tolerance * step, tree.vdot(extent, extent))
     system = System(curvature, step, pull, jnp.clip(asked, eps**0.8, eps**0.5), eps)
 
@@ -130,7 +132,7 @@ def _sensitivities(model: Model, change: Model, state: State) -> tuple[Array, Ar
     return value, move, system.gradient_change(move)
 
 
-def _curvature(model: Model, x: Array, extent: Array) -> tuple[Curvature | None, str]:
+def _curvature(model: VectorProblem, x: Array, extent: Array) -> tuple[Curvature | None, str]:
     """Products with the Hessian, or why there are none."""
     if model.on_host:
         return None, "a HostObjective has none"

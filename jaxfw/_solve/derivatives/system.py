@@ -77,7 +77,8 @@ class System(NamedTuple):
                 self.eps,
             )
             rest = along(z)
-            unknown = ~self.curvature.finite & (jnp.abs(rest) > self.eps**0.5)
+            moved = jnp.abs(rest) > self.eps**0.5  # the loosest accuracy, for a push of size 1
+            unknown = ~self.curvature.finite & moved
             return size * jnp.where(unknown.any(), jnp.nan, push + rest)
 
         return lax.custom_linear_solve(
