@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.io import loadmat
+from scipy.optimize import linprog
 
 import jaxfw as fw
 from jaxfw import methods
@@ -90,6 +91,32 @@ def test_an_affine_minimum_outside_the_hull(form, expected):
     np.testing.assert_allclose(after_one_step(fw.Quadratic(1.0, [-0.8, -0.6, 0.4])), expected)
     # A concave quadratic has no affine minimum.
     np.testing.assert_allclose(after_one_step(fw.Quadratic(-1.0, [0.0] * 3)), [0.5, 0.3, 0.2])
+
+
+@pytest.mark.parametrize("independent", [True, pytest.param(False, marks=slow)])
+def test_the_lp_correction_against_the_linear_program(independent):
+    """It takes solutions of the program only; with independent atoms, whenever there is one."""
+    rng, n = np.random.default_rng(0), 4 if independent else 3
+    count = 4 if independent else 6
+    method, outcomes = methods.BlendedPairwise(step_size=0.0, correction="lp", capacity=16), set()
+    for _ in range(30):
+        V = ((rng.permutation(2**n)[:count, None] >> np.arange(n)) & 1).astype(float)
+        if independent and np.linalg.matrix_rank(V[1:] - V[0]) < count - 1:
+            continue
+        root = rng.normal(size=(2 * n, n))
+        A, edges, weights = root.T @ root, V[1:] - V[0], rng.dirichlet(np.ones(count))
+        b = -A @ (V.mean(0) + 0.25 * rng.normal(size=n))
+        program = linprog(
+            np.zeros(count), A_eq=np.r_[edges @ A @ V.T, [np.ones(count)]], b_eq=[*-edges @ b, 1]
+        )
+        start = fw.ActiveSet.from_vertices(weights, V)
+        x = fw.minimize(fw.Quadratic(A, b), fw.lmo.Box(0, 1), start, method=method, max_steps=1).x
+        moved = not np.allclose(x, weights @ V, atol=1e-12)
+        outcomes.add((program.success, moved))
+        if moved:
+            np.testing.assert_allclose(x, program.x @ V, atol=1e-9)
+    assert {(True, True), (False, False)} <= outcomes
+    assert not independent or len(outcomes) == 2
 
 
 @slow
