@@ -12,14 +12,16 @@ from jaxfw import (
     steps,
     stochastic,
 )
+from jaxfw._base import old_paths as _old_paths
 from jaxfw._base.outcome import Outcome
 from jaxfw._base.status import Status
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.objective import HostObjective, Quadratic
 from jaxfw._core.state import State, StepKind
-from jaxfw._solve import export as _export
 from jaxfw._solve.minimize import Solver, minimize
 from jaxfw._solve.solution import Solution
+from jaxfw._solve.stored import exports as _exports
+from jaxfw._solve.stored.plain import allow_in_exports
 from jaxfw._solve.supervise import Supervisor
 
 __version__ = "0.1.0"
@@ -35,6 +37,7 @@ __all__ = [
     "Status",
     "StepKind",
     "Supervisor",
+    "allow_in_exports",
     "dc",
     "integer",
     "intersection",
@@ -48,4 +51,4 @@ __all__ = [
     "stochastic",
 ]
 
-_export.register_containers()
+_old_paths.install(on_import=_exports.register_module)

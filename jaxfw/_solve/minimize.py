@@ -23,6 +23,7 @@ from jaxfw._solve.derivatives.rule import differentiable
 from jaxfw._solve.loop import Loop
 from jaxfw._solve.sharding import in_plain_types
 from jaxfw._solve.solution import Solution
+from jaxfw._solve.stored import checkpoints
 from jaxfw._solve.supervise import supervised
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import Method
@@ -161,6 +162,30 @@ class Solver:
         resume = functools.partial(_resume, loop)
         return supervised(resume, state, loop.problem.max_steps, self._progress, self._timeout)
 
+    def restore(self, saved: Any, like: Tree = None) -> State:
+        """Today's state for a checkpoint of any release, as orbax restores it without a target.
+
+        It keeps x, the counters, the history and the active set. A state that this release wrote
+        goes on exactly as it would have; for another, the method's memory may start afresh.
+
+        Args:
+            saved: The nested dict from orbax, or a `State` that an exported function returned.
+            like: Any variable with the containers of x, such as x0. It is needed only if x has
+                containers other than dicts, lists and those of a `Product`.
+
+        >>> solver = fw.Solver(lambda x: x @ x, fw.lmo.Simplex(), method=fw.methods.FrankWolfe())
+        >>> saved = jax.device_get(vars(solver.step(solver.init([1, 0, 0]))))
+        >>> state = solver.restore(saved)
+        >>> state.x, int(state.steps)
+        (Array([0.5, 0.5, 0. ], dtype=float64), 1)
+        """
+        like = None if like is None else _as_start(like)
+        return checkpoints.restore(_with_method(self._loop), saved, like)
+
+
+def _with_method(loop: Loop) -> Loop:
+    return replace(loop, method=loop.method or default_method(loop.problem.lmo))
+
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Jit a function of the loop with its method chosen, and of a `Seed` or a `State`."""
@@ -168,8 +193,11 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @jit
     @functools.wraps(function)
     def entry(loop: Loop, start: Any, *rest: Any) -> Any:
-        start = start if isinstance(start, State) else _as_seed(start, loop.problem.lmo)
-        loop = replace(loop, method=loop.method or default_method(loop.problem.lmo))
+        loop = _with_method(loop)
+        if not isinstance(start, State):
+            start = _as_seed(start, loop.problem.lmo)
+        elif checkpoints.is_from_another_release(start):
+            start = checkpoints.restore(loop, start, start.x)
         return in_plain_types(function, loop, start, *rest)
 
     return entry
@@ -225,11 +253,12 @@ def _as_array(leaf: Any) -> Any:
 
 def _as_seed(start: Any, lmo: Any) -> Seed:
     if isinstance(start, ActiveSet):
-        return seed_from_set(start, lmo)
+        return seed_from_set(checkpoints.with_todays_atoms(start, lmo), lmo)
     if isinstance(start, Solution):
         require_single(start, "A warm start")
         sound = jax.numpy.isfinite(start.gap)
-        return Seed(start.x, sound & same_region(lmo, start.lmo), start.state.active_set)
+        active = checkpoints.with_todays_atoms(start.state.active_set, lmo)
+        return Seed(start.x, sound & same_region(lmo, start.lmo), active)
     x = tree.as_inexact(start)
     if any(leaf.size == 0 for leaf in jax.tree.leaves(x)):
         raise ValueError(f"x0 has {checks.describe(x)}. Every array needs at least one entry.")
