@@ -1,5 +1,7 @@
 """Projection onto simplices, plain and capped, by a search for the threshold instead of a sort."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,41 +52,66 @@ def _michelot(y: Array, total: Array, start: Array) -> tuple[Array, Array]:
     return lax.while_loop(lambda c: batch_maximum(c[2]) & (c[3] < _MAX_ROUNDS), refine, carry)[:2]
 
 
-def onto_capped_simplex(y: Array, total: Array, cap: Array) -> Array:
-    """The nearest point of {0 ≤ x ≤ cap, Σx = total} to the vector y; needs total ≤ n · cap.
+def onto_capped_simplex(
+    y: Array, total: Array, cap: Array, floor: Any = 0, sizes: Any = 1, start: Any = None
+) -> Array:
+    """The nearest point of {floor ≤ x ≤ cap, ⟨sizes, x⟩ = total} to the vector y, for sizes > 0.
 
-    It is clip(y − θ, 0, cap) for one number θ. Derivatives are those of the face that x lies on.
+    It is clip(y − θ · sizes, floor, cap) for one number θ, which `start` guesses; only the
+    default floor and sizes can do without it. The set must not be empty.
+    Derivatives are those of the face that x lies on.
     """
-    threshold = _threshold(*lax.stop_gradient((y, total, cap)))
-    shifted = y - threshold
-    free = (shifted > 0) & (shifted < cap)
-    x = jnp.where(free, shifted, jnp.where(shifted > 0, cap, 0))
+    found = _threshold(*lax.stop_gradient((y, total, cap, floor, sizes)), start)
+    shifted = found.shift(y, sizes)
+    free = (shifted > floor) & (shifted < cap)
+    x = jnp.where(free, shifted, jnp.where(shifted > floor, cap, floor))
     # The last Newton step is taken on x, where a large y cannot swamp it.
-    excess = tree.divide(x.sum() - total, free.sum(dtype=y.dtype))
-    x = jnp.where(free, x - excess, x)
-    return jnp.where(x < 0, 0, jnp.where(x > cap, cap, x))
+    normal = jnp.where(free, sizes, jnp.zeros_like(y))
+    x -= normal * tree.divide((sizes * x).sum() - total, (sizes * normal).sum())
+    return jnp.where(x < floor, floor, jnp.where(x > cap, cap, x))
 
 
-def _threshold(y: Array, total: Array, cap: Array) -> Array:
+class _Bracket(NamedTuple):
+    """θ is `threshold`, and lies between `low` and `high`."""
+
+    threshold: Array
+    low: Array
+    high: Array
+    done: Any = False
+    rounds: Any = 0
+
+    def shift(self, y: Array, sizes: Any) -> Array:
+        return y - self.threshold * sizes
+
+
+def _threshold(y: Array, total: Array, cap: Array, floor: Any, sizes: Any, start: Any) -> _Bracket:
     """Newton's method on the piecewise linear sum, kept inside a bracket."""
-    rounding = 4 * jnp.finfo(y.dtype).eps
+    rounding, squares = 4 * jnp.finfo(y.dtype).eps, sizes * sizes + jnp.zeros_like(y)
 
-    def refine(carry: tuple) -> tuple:
-        threshold, low, high, _, rounds = carry
-        shifted = y - threshold
-        rising = ((shifted > 0) & (shifted <= cap)).astype(y.dtype)
-        spent, slope = together([jnp.clip(shifted, 0, cap), rising])
+    def refine(last: _Bracket) -> _Bracket:
+        threshold, shifted = last.threshold, last.shift(y, sizes)
+        rising = jnp.where((shifted > floor) & (shifted <= cap), squares, 0)
+        spent, slope = together([sizes * jnp.clip(shifted, floor, cap), rising])
         excess = spent - total
-        low, high = jnp.where(excess > 0, threshold, low), jnp.where(excess > 0, high, threshold)
+        low = jnp.where(excess > 0, threshold, last.low)
+        high = jnp.where(excess > 0, last.high, threshold)
         newton = threshold + tree.divide(excess, slope)
         guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        noise = rounding * (total * jnp.sqrt(1 + slope) + slope * jnp.abs(threshold))
+        noise = rounding * (terms * jnp.sqrt(1 + slope / unit) + slope * jnp.abs(threshold))
         done = (jnp.abs(excess) <= noise) | (guess == low) | (guess == high)
-        return jnp.where(done, threshold, guess), low, high, done, rounds + 1
+        return _Bracket(jnp.where(done, threshold, guess), low, high, done, last.rounds + 1)
 
-    whole, high, low = together([y], maxima=[y], minima=[y])
-    low -= total / y.size
-    # With one unit to share out, no entry further than that below the largest gets any.
-    start = jnp.maximum(jnp.where(total <= cap, high - total, low), (whole - total) / y.size)
-    carry = (start, low - rounding * jnp.abs(low), high, jnp.array(False), 0)
-    return lax.while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROUNDS), refine, carry)[0]
+    if start is None:  # for a floor of 0 and sizes of 1
+        whole, high, low = together([y], maxima=[y], minima=[y])
+        low, terms, unit = low - total / y.size, total, 1
+        # With one unit to share out, no entry further than that below the largest gets any.
+        start = jnp.maximum(jnp.where(total <= cap, high - total, low), (whole - total) / y.size)
+    else:
+        negative, unit, high, low = together(
+            [sizes * jnp.minimum(jnp.clip(y, floor, cap), 0)],
+            maxima=[squares, (y - floor) / sizes],
+            minima=[(y - cap) / sizes],
+        )
+        terms = jnp.abs(total - 2 * negative)
+    first = _Bracket(jnp.asarray(start, y.dtype), low - rounding * jnp.abs(low), high)
+    return lax.while_loop(lambda c: ~c.done & (c.rounds < _MAX_ROUNDS), refine, first)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfw._base.pytree import Packed
 from jaxfw._base.status import Status
-from jaxfw.integer.relaxation import Goal, Outcome, Relaxation, Start, Task
+from jaxfw.integer.relaxation import Goal, Relaxation, Solved, Start, Task
 
 _BATCH = 16
 _MARGIN = 1e-3
@@ -51,7 +51,7 @@ def split(node: Node, entry: int, value: float) -> list[Node]:
     return [up, down] if at - k < 0.5 else [down, up]
 
 
-def tightened(node: Node, outcome: Outcome, integer: np.ndarray, cutoff: float) -> Node:
+def tightened(node: Node, outcome: Solved, integer: np.ndarray, cutoff: float) -> Node:
     """Without the values at which the reduced costs alone lift the bound to the cutoff."""
     prices, room = outcome.prices, cutoff - float(outcome.bound)
     widths = np.where(integer, node.upper - node.lower, 0)
@@ -99,7 +99,7 @@ class NodeSolver:
     def compile(self, node: Node) -> None:
         self._call([_task(node, 0.0)], 0, Goal(0.0, 0.0, 0.0, 0.0))
 
-    def solve(self, nodes: list[Node], goal: Goal, tolerances: list[float]) -> list[Outcome]:
+    def solve(self, nodes: list[Node], goal: Goal, tolerances: list[float]) -> list[Solved]:
         tasks = list(map(_task, nodes, tolerances))
         outcomes = []
         for first in range(0, len(tasks), self.batch):
@@ -108,11 +108,11 @@ class NodeSolver:
         for i, (task, outcome) in enumerate(zip(tasks, outcomes, strict=True)):
             lost = outcome.status == Status.NON_FINITE and outcome.value == np.inf
             if lost and np.any(task.lower < task.upper):
-                start = jax.device_get(_scout(self.packed, task, nodes[i].depth))
+                start = jax.device_get(_restart(self.packed, task, nodes[i].depth))
                 (outcomes[i],) = self._call([task._replace(start=start)], 1, goal)
         return outcomes
 
-    def _call(self, tasks: list[Task], count: int, goal: Goal) -> list[Outcome]:
+    def _call(self, tasks: list[Task], count: int, goal: Goal) -> list[Solved]:
         dtype = tasks[0].lower.dtype
         padded = tasks + tasks[:1] * (self.batch - len(tasks))
         stacked = jax.tree.map(lambda *rows: np.array(rows, dtype), *padded)
@@ -129,7 +129,7 @@ def _task(node: Node, tolerance: float) -> Task:
 
 
 @jax.jit
-def _solve_each(packed: Packed, *args: Any) -> Outcome:
+def _solve_each(packed: Packed, *args: Any) -> Solved:
     return packed.unpack().solve_each(*args)
 
 
@@ -139,5 +139,5 @@ def _extent(packed: Packed, *args: Any) -> tuple:
 
 
 @jax.jit
-def _scout(packed: Packed, *args: Any) -> Start:
-    return packed.unpack().scout(*args)
+def _restart(packed: Packed, *args: Any) -> Start:
+    return packed.unpack().restart(*args)

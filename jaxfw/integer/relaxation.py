@@ -16,18 +16,19 @@ from jaxfw._core.warm_start import Seed
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.loop import Loop
-from jaxfw.integer.regions import Plain, best_vertex, reduced_costs
-from jaxfw.lmo.abilities import Membership, supports
+from jaxfw.integer.vertices import Plain, best_vertex
+from jaxfw.lmo.abilities import Membership, Projection, reduced_costs, supports
 from jaxfw.lmo.base import as_oracle, feasibility_slack
-from jaxfw.methods import FullyCorrective
+from jaxfw.methods import FullyCorrective, Method
 
 _STEPS_PER_VISIT = 100
 _ROUGH_SHARE = 0.1
-_SCOUTS = 16
+_RANDOM_VERTICES = 16
+_REVIVED_WEIGHT = 1e-6
 
 
 class Start(NamedTuple):
-    """What a node inherits: a point and, if the oracle has no projection, known vertices."""
+    """What a node inherits: a point and, if the method keeps an active set, known vertices."""
 
     x: Any
     vertices: Any
@@ -52,7 +53,7 @@ class Goal(NamedTuple):
     rtol: Any
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     end: Start
     status: Any
     steps: Any
@@ -77,24 +78,25 @@ class Relaxation:
     region: Any
     like: Tree
     integer: Any
+    method: Method
     capacity: int | None = static()
-    """The size of the active set; None where the oracle projects and needs none."""
+    """The size of the active set; None if the method keeps none."""
     automatic: bool = static()
     """Whether the tolerance follows the problem's scale."""
 
-    def solve_each(self, tasks: Task, count: Array, goal: Goal) -> Outcome:
+    def solve_each(self, tasks: Task, count: Array, goal: Goal) -> Solved:
         """Solve the first `count` tasks in turn: under `vmap`, each would wait for the slowest."""
         points, numbers = tasks.lower, tasks.tolerance
         counts = numbers.astype(jnp.int32)
-        blank = Outcome._make([tasks.start, counts, counts, *[numbers] * 3, *[points] * 4, numbers])
+        blank = Solved._make([tasks.start, counts, counts, *[numbers] * 3, *[points] * 4, numbers])
 
-        def solve_one(i: Array, outcomes: Outcome) -> Outcome:
+        def solve_one(i: Array, outcomes: Solved) -> Solved:
             outcome = self.solve(tree.take(tasks, i), goal)
             return jax.tree.map(lambda rows, row: rows.at[i].set(row), outcomes, outcome)
 
         return lax.fori_loop(0, count, solve_one, blank)
 
-    def solve(self, task: Task, goal: Goal) -> Outcome:
+    def solve(self, task: Task, goal: Goal) -> Solved:
         def goes_on(state: State) -> Array:
             bound = state.value - state.gap
             exact = state.gap <= (goal.tol + goal.rtol * jnp.abs(state.value)) / 2
@@ -112,12 +114,12 @@ class Relaxation:
             tol=None if self.automatic else 0.0,
             max_steps=_STEPS_PER_VISIT,
         )
-        loop = Loop(problem, FullyCorrective(self.capacity), goes_on)
+        loop = Loop(problem, self.method, goes_on)
         state = loop.run(loop.begin(self._seed(lmo, task)))
 
         x, vertex = tree.ravel(state.x), tree.ravel(problem.vertex(state))
         end, known = task.start._replace(x=x), vertex[None]
-        if (active := state.active_set) is not None:
+        if self.capacity and (active := state.active_set) is not None:
             known = jax.vmap(tree.ravel)(active.atoms)
             end = Start(x, known, jnp.where(_repeats(known), -1, active.weights[:-1]))
         rounded, feasible = self._rounded(lmo, task, state)
@@ -128,7 +130,7 @@ class Relaxation:
         )
         proven = state.certified & jnp.isfinite(state.gap)
         gap = jnp.where(proven, state.gap + state.monitor.rounding, 0)
-        return Outcome(
+        return Solved(
             end=end,
             status=state.status,
             steps=state.steps,
@@ -156,9 +158,9 @@ class Relaxation:
         values, statuses = lax.map(extreme, (jnp.tile(entries, 2), signs))
         return values.reshape(2, -1), statuses
 
-    def scout(self, task: Task, seed: Array) -> Start:
+    def restart(self, task: Task, seed: Array) -> Start:
         """Another start, for a node whose own is outside the domain: a mix of random vertices."""
-        lmo, count = self._within(task.lower, task.upper), self.capacity or _SCOUTS
+        lmo, count = self._within(task.lower, task.upper), self.capacity or _RANDOM_VERTICES
         dtype = task.lower.dtype
         directions = jax.random.normal(jax.random.key(seed), (count, len(task.lower)), dtype)
         directions = jnp.concatenate([directions[: count // 2], -directions])[:count]
@@ -176,10 +178,13 @@ class Relaxation:
         x, vertices, weights = task.start
         parent = self._shaped(x)
         if self.capacity is None:
-            return Seed(lmo.project(parent), True)
+            return Seed(lmo.project(parent), True) if supports(lmo, Projection) else Seed(parent)
         inside = (task.lower[None] <= vertices) & (vertices <= task.upper[None])
-        # A little weight lets the first correction use the dropped vertices too.
-        weights = jnp.where(inside.all(1) & (weights >= 0), weights + 1e-6, 0)
+        kept = inside.all(1) & (weights >= 0)
+        # A little weight lets a full correction use the dropped vertices too. Any other method
+        # would spend a step on dropping each again, so it gets them only for want of others.
+        revives = isinstance(self.method, FullyCorrective) | ~jnp.any(kept & (weights > 0))
+        weights = jnp.where(kept, jnp.where(revives, weights + _REVIVED_WEIGHT, weights), 0)
         inherits = weights.sum() > 0
         weights = jnp.append(tree.divide(weights, weights.sum()), (~inherits).astype(x.dtype))
         active = ActiveSet(weights, jax.vmap(self._shaped)(vertices), parent, jnp.int32(0))

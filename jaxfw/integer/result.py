@@ -3,12 +3,13 @@
 import dataclasses
 import math
 
+from jaxfw._base.outcome import Outcome
 from jaxfw._base.status import Status
 from jaxfw._kernels.tree import Tree
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Result:
+class Result(Outcome):
     """The best point found, and a bound: for convex f, `bound` ≤ f* ≤ `value`.
 
     >>> fw.integer.Result(None, np.inf, np.inf, fw.Status.INFEASIBLE, nodes=0, steps=0)
@@ -29,11 +30,8 @@ class Result:
     def gap(self) -> float:
         return math.inf if self.x is None else self.value - self.bound
 
-    def check(self) -> "Result":
-        """Raise a `RuntimeError` with advice unless x is optimal within the tolerance."""
-        if self.status != Status.CONVERGED:
-            raise RuntimeError(f"{self!r} is not proven optimal. {_ADVICE[self.status]}")
-        return self
+    def advice(self) -> str:
+        return _ADVICE[self.status]
 
     def __repr__(self) -> str:
         return (

@@ -13,7 +13,7 @@ import numpy as np
 from jaxfw._base.status import Status
 from jaxfw.integer.branching import RULES
 from jaxfw.integer.nodes import Node, NodeSolver, split, tightened
-from jaxfw.integer.relaxation import Goal, Outcome, Start
+from jaxfw.integer.relaxation import Goal, Solved, Start
 
 _FIRST_TOLERANCE, _TOLERANCE_DECAY = 1e-2, 0.8
 _FRACTIONAL = 1e-6
@@ -70,6 +70,10 @@ class Search:
             return self.unresolved[1]
         return Status.INFEASIBLE if self.incumbent is None else Status.CONVERGED
 
+    @property
+    def figures(self) -> str:
+        return f"value={self.value:.8g}, bound={self.bound:.8g}, open={len(self.open)}"
+
     def advance(self, most: float) -> None:
         """Solve a batch of at most this many open nodes."""
         nodes: list[Node] = []
@@ -94,7 +98,7 @@ class Search:
             node = self._with_integers(self.incumbent, start)
             self._offer(*self.solver.solve([node], Goal(np.inf, np.inf, 0.0, 0.0), [0.0]))
 
-    def _settle(self, node: Node, outcome: Outcome) -> None:
+    def _settle(self, node: Node, outcome: Solved) -> None:
         """Close a solved node, or put its children in its place."""
         status, value = int(outcome.status), float(outcome.value)
         if status == Status.INFEASIBLE:
@@ -119,7 +123,7 @@ class Search:
         else:
             self._give_up(node, status if status == Status.NON_FINITE else Status.STALLED)
 
-    def _branch(self, node: Node, outcome: Outcome) -> None:
+    def _branch(self, node: Node, outcome: Solved) -> None:
         value, cutoff = float(outcome.value), self.cutoff
         if (smaller := tightened(node, outcome, self.integer, cutoff)) is not node:
             node = smaller
@@ -143,7 +147,7 @@ class Search:
         for child in split(node, entry, value):
             self._push(child)
 
-    def _complete(self, outcome: Outcome) -> None:
+    def _complete(self, outcome: Solved) -> None:
         """Now and then, fix the integers at their rounded values and solve for the rest."""
         if self.integer.all() or len(self.completed) > self.nodes / _NODES_PER_COMPLETION:
             return
@@ -159,7 +163,7 @@ class Search:
     def _trial(self, nodes: list[Node]) -> list[float]:
         return [np.inf if o.status == Status.INFEASIBLE else o.value for o in self._solve(nodes)]
 
-    def _solve(self, nodes: list[Node]) -> list[Outcome]:
+    def _solve(self, nodes: list[Node]) -> list[Solved]:
         rival, rivals = np.inf, self.options.rivals
         if rivals is not None and len(self.open) >= rivals:
             rival = heapq.nsmallest(rivals, (node.bound for *_, node in self.open))[-1]
@@ -170,7 +174,7 @@ class Search:
         self._offer(*outcomes)
         return outcomes
 
-    def _offer(self, *outcomes: Outcome) -> None:
+    def _offer(self, *outcomes: Solved) -> None:
         for outcome in outcomes:
             if outcome.candidate_value < self.value:
                 self.incumbent, self.value = outcome.candidate, float(outcome.candidate_value)

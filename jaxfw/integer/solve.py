@@ -1,8 +1,6 @@
 """`fw.integer.minimize`: from a user's arguments to the search."""
 
-import contextlib
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
+from jaxfw._base.pytree import replace
 from jaxfw._base.status import Status
 from jaxfw._core.objective import Objective
 from jaxfw._kernels import tree
@@ -19,12 +18,13 @@ from jaxfw._solve.solution import Solution
 from jaxfw._solve.supervise import Supervisor
 from jaxfw.integer.branching import RULES
 from jaxfw.integer.nodes import Node, NodeSolver, first_start
-from jaxfw.integer.regions import as_region
 from jaxfw.integer.relaxation import Relaxation
 from jaxfw.integer.result import Result
 from jaxfw.integer.search import Options, Search
-from jaxfw.lmo.abilities import Projection, supports
+from jaxfw.lmo.abilities import Projection, for_branching, supports
 from jaxfw.lmo.base import as_oracle
+from jaxfw.methods import FullyCorrective, Method
+from jaxfw.methods.active_set.step import ActiveSetMethod
 
 _MAX_CAPACITY = 128
 
@@ -37,6 +37,7 @@ def minimize(
     *,
     integer: Tree = True,
     bounds: tuple[Tree, Tree] | None = None,
+    method: Method | None = None,
     grad: Callable[..., Tree] | None = None,
     domain: Callable[..., Array] | None = None,
     tol: float | None = None,
@@ -62,6 +63,8 @@ def minimize(
             are whole, they are tried as an incumbent. A `Result` or a `Solution` stands for its x.
         integer: Booleans that broadcast to x: one, an array, or a pytree like x.
         bounds: Further bounds (lower, upper) on x, each of which broadcasts like `integer`.
+        method: Solves the nodes; by default `FullyCorrective()`. One that keeps an active set, such
+            as `BlendedPairwise(lazy=True)`, hands its vertices down to the children.
         tol, rtol: With neither, the tolerance follows the dtype and the scale of the problem.
         max_nodes: The node limit; reaching it gives the status `MAX_STEPS`.
         progress: Show the nodes, the value and the bound; it needs the `progress` extra.
@@ -89,7 +92,7 @@ def minimize(
     checks.require_real(x, "A region with integer variables")
     options = _as_options(tol, rtol, tree.epsilon(x), branching, search, rivals)
     most = np.inf if max_nodes is None else checks.as_size(max_nodes, "max_nodes")
-    seconds = np.inf if timeout is None else checks.as_bounded(timeout, "timeout", 0)
+    supervisor = Supervisor(timeout, progress, unit="node")
 
     mask = _as_vector(integer, x, "integer")
     if not np.isin(mask, (0, 1)).all():
@@ -99,13 +102,13 @@ def minimize(
     bounded = mask | np.isfinite(lower) | np.isfinite(upper)
     lmo = as_oracle(lmo)
     lmo.validate(x)
-    region = as_region(lmo, x, _shaped(mask, x), _shaped(bounded, x))
+    region = for_branching(lmo, x, _shaped(mask, x), _shaped(bounded, x))
     everywhere = (_shaped(np.full_like(start, far), x) for far in (-np.inf, np.inf))
     projects = supports(region.within(*everywhere), Projection)
-    capacity = None if projects else min(2 * len(mask) + 2, _MAX_CAPACITY)
+    method, capacity = _for_nodes(method, projects, len(mask))
     objective = Objective(fun, args, grad, domain)
     automatic = tol is None and rtol is None
-    solver = NodeSolver(Relaxation(objective, region, x, mask, capacity, automatic))
+    solver = NodeSolver(Relaxation(objective, region, x, mask, method, capacity, automatic))
 
     root, status = solver.root(Node(lower, upper, first_start(start, capacity)))
     if status != Status.RUNNING:
@@ -114,7 +117,7 @@ def minimize(
         )
     solver.compile(root)
     tree_search = Search(solver, root, options)
-    status = _run(tree_search, most, seconds, progress)
+    status = _run(tree_search, most, supervisor, progress)
     best = tree_search.incumbent
     best = None if best is None else tree.unravel(jnp.asarray(best), x)
     return Result(
@@ -122,33 +125,33 @@ def minimize(
     )
 
 
-def _run(search: Search, max_nodes: float, seconds: float, progress: bool) -> Status:
-    deadline = time.monotonic() + seconds
-    with _progress_bar(progress, search) as show, Supervisor() as supervisor:
+def _run(search: Search, max_nodes: float, supervisor: Supervisor, progress: bool) -> Status:
+    with supervisor:
         while search.status == Status.RUNNING and search.nodes < max_nodes:
             search.advance(max_nodes - search.nodes)
-            show()
-            if search.status == Status.RUNNING and supervisor.status == Status.STOPPED:
-                return Status.STOPPED
-            if search.status == Status.RUNNING and time.monotonic() >= deadline:
-                return Status.TIMEOUT
+            supervisor.show(search.nodes, search.figures if progress else "")
+            if search.status == Status.RUNNING and supervisor.status != Status.RUNNING:
+                return supervisor.status
         search.polish()
     return Status.MAX_STEPS if search.status == Status.RUNNING else search.status
 
 
-@contextlib.contextmanager
-def _progress_bar(wanted: bool, search: Search) -> Iterator[Callable[[], None]]:
-    if not wanted:
-        yield lambda: None
-        return
-    with checks.import_extra("tqdm.auto", "progress").tqdm(unit="node") as bar:
-
-        def show() -> None:
-            figures = f"value={search.value:.8g}, bound={search.bound:.8g}, open={len(search.open)}"
-            bar.set_postfix_str(figures, refresh=False)
-            bar.update(search.nodes - bar.n)
-
-        yield show
+def _for_nodes(method: Any, projects: bool, size: int) -> tuple[Any, int | None]:
+    """The method of the nodes, and the size of the active set that they hand down, if any."""
+    method = FullyCorrective() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be None or one like fw.methods.BlendedPairwise(), got {method!r}."
+        )
+    if isinstance(method, FullyCorrective):
+        keeps_vertices = method.capacity or not projects
+    else:
+        averages = getattr(method, "momentum", None) is not None
+        keeps_vertices = isinstance(method, ActiveSetMethod) and not averages
+    if not keeps_vertices:
+        return method, None
+    capacity = method.capacity or min(2 * size + 2, _MAX_CAPACITY)
+    return replace(method, capacity=capacity), capacity
 
 
 def _as_options(

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw._base.pytree import Packed
+from jaxfw._base.pytree import Packed, pytree
+from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.base import Oracle, name_of
+from jaxfw.lmo.spectral.low_rank import Factors
 
 
 class Membership(Protocol):
@@ -68,6 +71,43 @@ class DualPrices(Protocol):
         """For each bound or right-hand side, the derivative of min ⟨direction, v⟩ by it."""
 
 
+class LowRank(Protocol):
+    """Steps of low rank, for `Spectral`, in the hull of the rank-one matrices of one radius."""
+
+    def radius_for(self, like: Array) -> Array:
+        """The radius in the variable's precision."""
+
+    def matrix_shape(self, like: Array) -> tuple[int, ...]:
+        """The shape of the matrix that the variable stands for."""
+
+    def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
+        """Project the matrix of x, minus `shift`, after one subspace iteration from `guess`.
+
+        `guess` holds k right vectors, and the result has k columns. It is at least as near as x, if
+        the right vectors of x lie in the span of `guess`. `factors` are those of x, for an oracle
+        that lacks `FullRank`.
+        """
+
+    def assemble(self, factors: Factors, like: Array) -> Array:
+        """The variable that stands for a factored matrix."""
+
+    def least_within(self, direction: Array, factors: Factors) -> Array:
+        """The least ⟨direction, v⟩ over the vertices in the span of the factors."""
+
+    def sides(self, atom: Tree) -> tuple[Array, Array]:
+        """u and v of the vertex radius · uvᴴ."""
+
+    def remember(self, memory: Tree, factors: Factors) -> Tree:
+        """A memory that starts the next search from the span of the factors."""
+
+
+class FullRank(Protocol):
+    """The variable is the matrix itself, so a step may also have full rank."""
+
+    def project_fully(self, y: Array) -> Factors:
+        """The factors of the nearest point of the region."""
+
+
 class Stack(NamedTuple):
     """Blocks whose oracles differ in their numbers alone."""
 
@@ -95,10 +135,40 @@ class Blocks(Protocol):
         """The inverse of `to_blocks`."""
 
 
+class Bounds(Protocol):
+    """Further bounds on the entries, for the nodes of branch and bound."""
+
+    def within(self, lower: Tree, upper: Tree) -> Any:
+        """The oracle of a convex part of the region that respects these traced bounds.
+
+        It holds every integer point of the region that does.
+        """
+
+
+class Branching(Protocol):
+    """Another form of the region, which takes bounds where it does not, or takes them faster."""
+
+    def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> Any:
+        """On the host: an oracle with `Bounds` and the same integer points, or None.
+
+        The masks say which entries are integer, and which may get bounds.
+        """
+
+
+class ReducedCosts(Protocol):
+    """For a region whose `dual_prices` do not have `lower` and `upper` at the top."""
+
+    def reduced_costs(self, direction: Tree) -> Tree:
+        """See the function `reduced_costs`."""
+
+
+_OF_THE_WHOLE = (Blocks, Branching, ReducedCosts)
+
+
 def supports(lmo: Any, *abilities: type) -> bool:
-    """Whether the oracle has these abilities. All but `Blocks` are needed of its parts too."""
+    """Whether the oracle has these abilities, and so have its parts where they need to."""
     names = [name for ability in abilities for name in vars(ability) if not name.startswith("_")]
-    of_parts = [ability for ability in abilities if ability is not Blocks]
+    of_parts = [ability for ability in abilities if ability not in _OF_THE_WHOLE]
     return all(callable(getattr(lmo, name, None)) for name in names) and all(
         supports(part, *of_parts) for part in getattr(lmo, "parts", ())
     )
@@ -107,3 +177,43 @@ def supports(lmo: Any, *abilities: type) -> bool:
 def project_from(lmo: Any, x: Tree, y: Tree) -> Tree:
     """The projection of y, with a warm start at x if the oracle takes one."""
     return lmo.project_from(x, y) if supports(lmo, WarmProjection) else lmo.project(y)
+
+
+def for_branching(lmo: Any, like: Tree, integer: Tree, bounded: Tree) -> Any:
+    """On the host: the region in a form that has `Bounds`."""
+    # A subclass's own `within` comes before the form that its parent offers.
+    names = (n for cls in type(lmo).__mro__ for n in ("for_branching", "within") if n in vars(cls))
+    offers = supports(lmo, Branching) and next(names, None) != "within"
+    if offers and (form := lmo.for_branching(like, integer, bounded)) is not None:
+        return form
+    if supports(lmo, Bounds):
+        return lmo
+    if not any(mask.any() for mask in jax.tree.leaves(bounded)):
+        return _Untouched(lmo)
+    raise TypeError(
+        f"This {name_of(lmo)} cannot take bounds on its variables. Box, the simplices, Birkhoff "
+        "(all integer), Polytope and their products can; so can an oracle of your own with a "
+        "method within(lower, upper)."
+    )
+
+
+@pytree
+class _Untouched(Oracle):
+    lmo: Oracle
+
+    def within(self, lower: Tree, upper: Tree) -> Oracle:
+        return self.lmo
+
+
+def reduced_costs(lmo: Any, direction: Tree) -> Tree:
+    """r with ⟨direction, y − v⟩ ≥ rᵢ(yᵢ − vᵢ) for all i and feasible y, where v is the best vertex.
+
+    It is zero where the oracle has no prices. The gradient itself would not do: on a simplex, a
+    constant can be added to it at will.
+    """
+    if supports(lmo, ReducedCosts):
+        return lmo.reduced_costs(direction)
+    if not supports(lmo, DualPrices):
+        return tree.zeros_like(direction)
+    prices = lmo.dual_prices(direction)
+    return tree.add(*(prices.get(side, tree.zeros_like(direction)) for side in ("lower", "upper")))

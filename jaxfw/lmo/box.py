@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.pytree import assign, pytree, replace
 from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
@@ -155,6 +155,13 @@ class Box(HasBounds, CompactOracle):
             "lower": jax.tree.map(lambda cost: jnp.maximum(cost, 0), direction),
             "upper": jax.tree.map(lambda cost: jnp.minimum(cost, 0), direction),
         }
+
+    def within(self, lower: Tree, upper: Tree) -> "Box":
+        """This box under further bounds, which are shaped like the variable and may be traced."""
+        lower, upper = tree.as_inexact((lower, upper))
+        low, high = self.bounds(lower)
+        low, high = jnp.maximum(low, tree.ravel(lower)), jnp.minimum(high, tree.ravel(upper))
+        return replace(self, lower=tree.unravel(low, lower), upper=tree.unravel(high, lower))
 
     def _free(self, x: Tree) -> Array:
         entries, (lower, upper) = tree.ravel(x), self.bounds(x)

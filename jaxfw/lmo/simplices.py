@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree, replace, static
-from jaxfw._kernels import select
+from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Stack
 from jaxfw.lmo.budget import BudgetPolytope
 from jaxfw.lmo.inputs import only_if
+from jaxfw.lmo.linear.knapsack import Knapsack
 
 
 class _Simplicial(BudgetPolytope):
@@ -29,6 +30,13 @@ class _Simplicial(BudgetPolytope):
         if self.k > 1:
             prices["upper"] = self.from_rows(jnp.minimum(reduced, 0), direction)
         return prices
+
+    def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> Knapsack | None:
+        if not tree.ravel(bounded).any():
+            return None
+        radius = float(self.radius)
+        loads = self.k * radius if self.spends_all else -jnp.inf, self.k * radius
+        return Knapsack.of(self, like, integer, 1.0, loads, (0.0, radius))
 
     def _per_simplex(self, values: Array, like: Tree) -> Array:
         return values[0]

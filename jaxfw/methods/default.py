@@ -1,8 +1,7 @@
 """What `method=None` runs."""
 
-from jaxfw.lmo.abilities import supports
+from jaxfw.lmo.abilities import LowRank, supports
 from jaxfw.lmo.base import Oracle
-from jaxfw.lmo.spectral.low_rank import LowRank
 from jaxfw.methods.base import Method
 from jaxfw.methods.corrective.method import FullyCorrective
 from jaxfw.methods.spectral.method import Spectral

@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import jaxfw as fw
+from jaxfw._base.pytree import pytree
 
 N = 5
 STRATEGIES = [
@@ -120,6 +121,34 @@ def test_polytopes(integrality):
         assert_optimal(result, least(points[np.all(points @ rows.T <= 5, 1)], *data))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("hull", [False, True])
+def test_nodes_can_run_lazy_blended_pairwise(hull):
+    points, kinds = grid(0, 3), []
+    rows = np.random.default_rng(0).uniform(-0.5, 2, (3, N)) * hull
+
+    @pytree
+    class Watched(fw.methods.BlendedPairwise):
+        def step(self, problem, state):
+            kinds.append(self.lazy)
+            return super().step(problem, state)
+
+    lmo = (
+        fw.lmo.Polytope(rows, [5, 5, 5], bounds=(0, 3), integrality=1) if hull else fw.lmo.Box(0, 3)
+    )
+    for data in map(draw, range(3)):
+        result = fw.integer.minimize(squares, lmo, np.zeros(N), data, method=Watched(lazy=True))
+        assert_optimal(result, least(points[np.all(points @ rows.T <= 5, 1)], *data))
+    assert kinds and all(kinds)
+
+
+@pytest.mark.slow
+def test_nodes_can_run_a_method_without_an_active_set():
+    data, method = draw(0), fw.methods.DecompositionInvariant()
+    result = fw.integer.minimize(squares, fw.lmo.Box(0, 3), np.zeros(N), data, method=method)
+    assert_optimal(result, least(grid(0, 3), *data))
+
+
 def test_permutations():
     points = np.array([np.eye(4)[list(p)].ravel() for p in itertools.permutations(range(4))])
     for seed in range(4):
@@ -225,6 +254,7 @@ def test_an_empty_region_is_infeasible_at_once(lmo, n):
         ({"bounds": (1, 0)}, "lower > upper"),
         ({"branching": "random"}, "pseudocost"),
         ({"search": "wide"}, "depth_first"),
+        ({"method": "lazy"}, "BlendedPairwise"),
         ({"tol": -1}, "tol"),
     ],
 )

@@ -12,8 +12,8 @@ from jaxfw._kernels.control import batch_maximum
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._solve.derivatives.refusal import first_order_only
 from jaxfw._solve.derivatives.system import System
-from jaxfw.lmo.abilities import supports
-from jaxfw.lmo.spectral.low_rank import Factors, FullRank
+from jaxfw.lmo.abilities import FullRank, supports
+from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.nuclear import Pair, PairHull
 from jaxfw.lmo.spectral.rank_one import RankOneHull
 from jaxfw.lmo.spectral.tangent import Move, TangentSpace

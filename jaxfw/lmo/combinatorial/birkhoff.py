@@ -1,16 +1,19 @@
 """The Birkhoff polytope."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree
+from jaxfw._base.status import Status, flag
 from jaxfw._kernels import assignment, doubly_stochastic, select, tree
 from jaxfw._kernels.assignment import Assignment
 from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.base import Answer, CompactOracle, face_slack, feasibility_slack
+from jaxfw.lmo.base import Answer, CompactOracle, Oracle, face_slack, feasibility_slack
 
 
 @pytree
@@ -99,6 +102,27 @@ class Birkhoff(CompactOracle):
 
     def tangent(self, x: Array, direction: Array) -> Array:
         return doubly_stochastic.along_face(x > 0, widen(direction)).astype(x.dtype)
+
+    def for_branching(self, like: Array, integer: Array, bounded: Array) -> Oracle | None:
+        return _Assignments(0.0, 1.0) if integer.all() else None
+
+
+@pytree
+class _Assignments(Oracle):
+    """The face of the Birkhoff polytope on which some entries are 0 and some are 1."""
+
+    lower: Any
+    upper: Any
+
+    def within(self, lower: Array, upper: Array) -> "_Assignments":
+        return _Assignments(lower, upper)
+
+    def search(self, direction: Array, memory: Tree, x: Array, enough: Array) -> Answer:
+        forced = self.lower > 0
+        allowed = (self.upper > 0) & (forced | ~forced.any(1, keepdims=True))
+        vertex = Birkhoff().argmin_in_face(direction, allowed.astype(x.dtype))
+        empty = jnp.any((vertex < self.lower) | (vertex > self.upper))
+        return Answer(vertex, status=flag(Status.RUNNING, empty, Status.INFEASIBLE))
 
 
 def _rows(atoms: Array) -> Array:

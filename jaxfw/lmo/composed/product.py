@@ -11,7 +11,7 @@ from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Stack
+from jaxfw.lmo.abilities import Stack, for_branching, reduced_costs
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle
 
 
@@ -142,3 +142,13 @@ class Product(Oracle):
     def dual_prices(self, direction: Tree) -> Tree:
         """The prices of each part, in the product's structure."""
         return self.join(self._blockwise("dual_prices", direction))
+
+    def reduced_costs(self, direction: Tree) -> Tree:
+        return self.join(self._each(reduced_costs, self.split(direction)))
+
+    def within(self, lower: Tree, upper: Tree) -> "Product":
+        return Product(self.join(list(map(as_oracle, self._blockwise("within", lower, upper)))))
+
+    def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> "Product":
+        blocks = map(self.split, (like, integer, bounded))
+        return Product(self.join(self._each(for_branching, *blocks)))

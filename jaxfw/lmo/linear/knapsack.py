@@ -1,18 +1,20 @@
 """A box cut by one linear constraint: what any simplex becomes under bounds on its entries."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw._base.pytree import pytree, replace
 from jaxfw._base.status import Status, flag
 from jaxfw._kernels import tree
+from jaxfw._kernels.threshold import onto_capped_simplex
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, Oracle, face_slack
 from jaxfw.lmo.box import is_between
-
-_MAX_ROUNDS = 200
 
 
 @pytree
@@ -29,6 +31,21 @@ class Knapsack(Oracle):
     most: Any
     lower: Any
     upper: Any
+
+    @classmethod
+    def of(
+        cls, layout: Any, like: Tree, integer: Tree, sizes: Any, loads: tuple, bounds: tuple
+    ) -> "Knapsack":
+        """On the host, from (least, most) and (lower, upper), for a variable with integers."""
+        whole = np.asarray(layout.rows(integer))
+        sizes, lower, upper = (np.broadcast_to(a, whole.shape) for a in (sizes, *bounds))
+        least, most = loads
+        if whole.all() and np.all((sizes % 1 == 0) & (sizes < 2**53)):
+            # The load is a multiple of this unit, which branching would take very long to find.
+            unit = np.gcd.reduce(sizes.astype(np.int64), None)
+            least, most = unit * np.ceil(least / unit - 1e-9), unit * np.floor(most / unit + 1e-9)
+        numbers = (sizes, least, most, lower, upper)
+        return cls(layout, *(jnp.asarray(np.asarray(a, tree.real_dtype(like))) for a in numbers))
 
     def within(self, lower: Tree, upper: Tree) -> "Knapsack":
         return replace(
@@ -65,11 +82,10 @@ class Knapsack(Oracle):
     def project(self, y: Tree) -> Tree:
         rows = self.layout.rows(y)
         target = jnp.clip(self._load(self._clip(rows)), self.least, self.most)
-        x = self._clip(rows - self._shift(rows, target) * self.sizes)
-        # The last Newton step is taken on x, where a large y cannot swamp it.
-        normal = jnp.where(self._free(x), self.sizes, 0)
-        x -= tree.divide(self._load(x) - target, self._load(normal)) * normal
-        return self.layout.from_rows(self._clip(x), y)
+        # A node starts near its answer, so the search starts from no shift.
+        nearest = functools.partial(onto_capped_simplex, start=0.0)
+        x = jax.vmap(nearest)(rows, target[:, 0], self.upper, self.lower, self.sizes)
+        return self.layout.from_rows(x, y)
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:
         rows = self.layout.rows(x)
@@ -97,26 +113,6 @@ class Knapsack(Oracle):
         vertex = jnp.where(index == last, 0, jnp.where(earlier, self.upper, self.lower))
         vertex += jnp.where(index == last, (target - self._load(vertex)) / self.sizes, 0)
         return self._clip(vertex), jnp.where(target == wanted, 0, price)
-
-    def _shift(self, y: Array, target: Array) -> Array:
-        """The θ at which clip(y − θ · sizes) has the target load: Newton's method in a bracket."""
-
-        def refine(carry: tuple) -> tuple:
-            shift, low, high, _, rounds = carry
-            x = self._clip(y - shift * self.sizes)
-            excess = self._load(x) - target
-            slope = self._load(jnp.where(self._free(x), self.sizes, 0))
-            low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
-            newton = shift + tree.divide(excess, slope)
-            guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-            noise = self._rounding(x) / 8 + face_slack(y) * slope * jnp.abs(shift)
-            done = (jnp.abs(excess) <= noise) | (guess == low) | (guess == high)
-            return jnp.where(done, shift, guess), low, high, done.all(), rounds + 1
-
-        low = ((y - self.upper) / self.sizes).min(-1, keepdims=True)
-        high = ((y - self.lower) / self.sizes).max(-1, keepdims=True)
-        carry = (jnp.zeros_like(low), low, high, jnp.array(False), 0)
-        return lax.while_loop(lambda c: ~c[3] & (c[4] < _MAX_ROUNDS), refine, carry)[0]
 
     def _load(self, rows: Array) -> Array:
         return jnp.sum(self.sizes * rows, -1, keepdims=True)

@@ -17,6 +17,8 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack
 from jaxfw.lmo.inputs import derived, only_if, require_entries
 from jaxfw.lmo.linear import constraints, programs
+from jaxfw.lmo.linear.knapsack import Knapsack
+from jaxfw.lmo.simplices import Simplex
 
 _SOLVE_PROGRAM = HostFunction(programs.solve_program)
 _SOLVE_CORNER = HostFunction(programs.solve_corner)
@@ -114,6 +116,25 @@ class Polytope(constraints.LinearSystem, Oracle):
             )
         sides = jnp.broadcast_arrays(jnp.maximum(low, lower), jnp.minimum(high, upper))
         return replace(self, bounds=jnp.stack(sides, -1))
+
+    def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> Knapsack | None:
+        """A bounded polytope with a single, positive row needs no linear programming."""
+        if not self.continuous and np.any(self.integrality & ~np.asarray(tree.ravel(integer))):
+            raise ValueError(
+                "Polytope's integrality marks variables that `integer` does not. Mark them in both."
+            )
+        sides = [np.asarray(b) for b in (self.b_ub, self.b_eq) if b is not None]
+        if sum(map(len, sides)) != 1:
+            return None
+        n, most = tree.size(like), float(sides[0][0])
+        sizes = constraints.stacked((self.A_ub, self.A_eq), n).toarray()[0]
+        lower, upper = np.broadcast_to(self.bounds, (n, 2)).T
+        if not (np.all(sizes > 0) and np.isfinite(lower).all() and np.isfinite(most)):
+            return None
+        # One more than the constraint allows, so that rounding cuts off nothing.
+        upper = np.minimum(upper, lower + max(most - sizes @ lower, 0) / sizes + 1)
+        least = -np.inf if self.b_eq is None else most
+        return Knapsack.of(Simplex(), like, integer, sizes, (least, most), (lower, upper))
 
     # Vertices
 

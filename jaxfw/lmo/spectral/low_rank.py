@@ -1,13 +1,12 @@
-"""Factored matrices, and the ability of an oracle to step among them."""
+"""Factored matrices."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.matrices import adjoint, scale_columns
-from jaxfw._kernels.tree import Tree
 
 
 class Factors(NamedTuple):
@@ -50,40 +49,3 @@ class Factors(NamedTuple):
         along -= matrices.outer_sum(other.left, other.values, overlap)
         across = scale_columns(other.right - tree.matmul(self.right, overlap), other.values)
         return tree.vdot(along, along) + tree.vdot(across, across)
-
-
-class LowRank(Protocol):
-    """Steps of low rank, for `Spectral`, in the hull of the rank-one matrices of one radius."""
-
-    def radius_for(self, like: Array) -> Array:
-        """The radius in the variable's precision."""
-
-    def matrix_shape(self, like: Array) -> tuple[int, ...]:
-        """The shape of the matrix that the variable stands for."""
-
-    def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
-        """Project the matrix of x, minus `shift`, after one subspace iteration from `guess`.
-
-        `guess` holds k right vectors, and the result has k columns. It is at least as near as x, if
-        the right vectors of x lie in the span of `guess`. `factors` are those of x, for an oracle
-        that lacks `FullRank`.
-        """
-
-    def assemble(self, factors: Factors, like: Array) -> Array:
-        """The variable that stands for a factored matrix."""
-
-    def least_within(self, direction: Array, factors: Factors) -> Array:
-        """The least ⟨direction, v⟩ over the vertices in the span of the factors."""
-
-    def sides(self, atom: Tree) -> tuple[Array, Array]:
-        """u and v of the vertex radius · uvᴴ."""
-
-    def remember(self, memory: Tree, factors: Factors) -> Tree:
-        """A memory that starts the next search from the span of the factors."""
-
-
-class FullRank(Protocol):
-    """The variable is the matrix itself, so a step may also have full rank."""
-
-    def project_fully(self, y: Array) -> Factors:
-        """The factors of the nearest point of the region."""

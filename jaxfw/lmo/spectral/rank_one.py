@@ -10,9 +10,9 @@ from jaxfw._kernels import lanczos, matrices, tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.matrices import adjoint
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import supports
+from jaxfw.lmo.abilities import FullRank, supports
 from jaxfw.lmo.base import Answer, CompactOracle, HasRadius
-from jaxfw.lmo.spectral.low_rank import Factors, FullRank
+from jaxfw.lmo.spectral.low_rank import Factors
 
 _DENSE_SIZE = 64  # up to here a factorisation is as fast as Lanczos
 _SHARE_LEFT = 0.05  # of the gap, that a search may leave unfound when it stops early

@@ -12,8 +12,8 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import supports
-from jaxfw.lmo.spectral.low_rank import Factors, FullRank, LowRank
+from jaxfw.lmo.abilities import FullRank, LowRank, supports
+from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.methods.base import Method, require_ability
 from jaxfw.methods.spectral import factored
 from jaxfw.methods.spectral.rank_ladder import Ladder, Rung
