@@ -15,7 +15,7 @@ from jaxfw.steps.line import MAX_HALVINGS, Line, Step
 _SECTION = (3 - 5**0.5) / 2
 
 
-class _Bracket(NamedTuple):
+class _Section(NamedTuple):
     best: Step
     low: Array
     high: Array
@@ -43,7 +43,7 @@ class GoldenSection(StepRule):
         longest = line.downhill(step).size
         rtol = jnp.maximum(jnp.asarray(self.rtol).astype(longest.dtype), 4 * tree.epsilon(line.x))
 
-        def narrow(bracket: _Bracket) -> _Bracket:
+        def narrow(bracket: _Section) -> _Section:
             best, low, high, size, trials = bracket
             trial = line.evaluate(best.resized(size))
             better = line.change(trial) < line.change(best)
@@ -57,9 +57,9 @@ class GoldenSection(StepRule):
             low = jnp.where(at_end, size, jnp.where(worse < best.size, worse, low))
             high = jnp.where(worse > best.size, worse, high)
             far = jnp.where(high - best.size > best.size - low, high, low)
-            return _Bracket(best, low, high, best.size + _SECTION * (far - best.size), trials + 1)
+            return _Section(best, low, high, best.size + _SECTION * (far - best.size), trials + 1)
 
-        start = _Bracket(line.stay(step), jnp.zeros_like(longest), longest, longest, jnp.int32(0))
+        start = _Section(line.stay(step), jnp.zeros_like(longest), longest, longest, jnp.int32(0))
         end = lax.while_loop(
             lambda b: (b.high - b.low > rtol * b.high) & (b.trials < MAX_HALVINGS), narrow, start
         )

@@ -14,7 +14,7 @@ from jaxfw._solve.derivatives.refusal import first_order_only
 from jaxfw._solve.derivatives.system import System
 from jaxfw.lmo.abilities import FullRank, supports
 from jaxfw.lmo.spectral.low_rank import Factors
-from jaxfw.lmo.spectral.nuclear import Pair, PairHull
+from jaxfw.lmo.spectral.nuclear import Pair
 from jaxfw.lmo.spectral.rank_one import RankOneHull
 from jaxfw.lmo.spectral.tangent import Move, TangentSpace
 from jaxfw.methods.spectral.rank_ladder import Ladder
@@ -66,9 +66,13 @@ def _leading_factors(lmo: RankOneHull, state: State, width: int) -> Factors:
     x = matrices.widen(state.x)
     if supports(lmo, FullRank):
         probes = matrices.noise((x.shape[1], width), 0, x.dtype)
-        return lmo._within_span(tree.matmul(x, probes), functools.partial(lmo._adjoint_times, x))
-    assert isinstance(lmo, PairHull) and state.active_set is not None
-    return lmo._factors_of(state.active_set.atoms, state.active_set.weights[:-1]).resized(width)
+        basis = matrices.orthonormal(tree.matmul(x, probes))
+        right, values, mixes = matrices.svd(matrices.adjoint_times(x, basis))
+        return Factors(tree.matmul(basis, mixes), values, right)
+    assert state.active_set is not None
+    left, right = lmo.sides(state.active_set.atoms)
+    weights = lmo.radius_for(left) * matrices.widen(state.active_set.weights[:-1])
+    return Factors.of_sum(left.T, weights, right.T).resized(width)
 
 
 def _move_within(system: System, space: TangentSpace, growth: Array | None) -> Array:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxfw._base.pytree import pytree
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
-from jaxfw.methods.active_set.moves import Hull, Move
+from jaxfw.methods.active_set.moves import Hull, HullMove
 from jaxfw.methods.active_set.step import ActiveSetMethod
 
 # Past half the weight, a step towards the best atom gains more and amplifies no rounding.
@@ -30,7 +30,7 @@ class Away(ActiveSetMethod):
 
     advance = BlendedPairwise.advance
 
-    def local_move(self, hull: Hull) -> tuple[Move, Array]:
+    def local_move(self, hull: Hull) -> tuple[HullMove, Array]:
         a = hull.worst
         light = hull.active.weights[a] <= _HEAVIEST_AWAY_VERTEX
         return hull.away_from(a), jnp.where(light, hull.scores[a] - hull.level, 0)

@@ -12,7 +12,7 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
-from jaxfw.methods.active_set.moves import Hull, Move
+from jaxfw.methods.active_set.moves import Hull, HullMove
 from jaxfw.methods.active_set.step import ActiveSetMethod
 from jaxfw.steps import Line, Step, StepRule
 
@@ -41,7 +41,7 @@ class Blended(ActiveSetMethod):
         state = super().init(problem, state)
         return state.replace(method_state=state.method_state._replace(phi=state.gap / 2))
 
-    def local_move(self, hull: Hull) -> tuple[Move, Array]:
+    def local_move(self, hull: Hull) -> tuple[HullMove, Array]:
         mask = hull.active.mask
         # Measured from the best score and scaled, so that the shift sums to 0 to rounding.
         excess = tree.divide(jnp.where(mask, hull.scores - hull.scores[hull.best], 0), hull.spread)
@@ -54,7 +54,7 @@ class Blended(ActiveSetMethod):
     def lowered(self, phi: Array, gap: Array) -> Array:
         return gap / 2
 
-    def rule(self, problem: Problem, move: Move | None = None) -> StepRule:
+    def rule(self, problem: Problem, move: HullMove | None = None) -> StepRule:
         descends = move is not None and move.kind == StepKind.DESCENT.value
         return _DropFirst(super().rule(problem), descends)
 

@@ -6,7 +6,7 @@ from jax import Array
 from jaxfw._base.pytree import pytree
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
-from jaxfw.methods.active_set.moves import Hull, Move, either
+from jaxfw.methods.active_set.moves import Hull, HullMove, either
 from jaxfw.methods.active_set.step import ActiveSetMethod, admit, apply_options, search_and_move
 
 
@@ -34,7 +34,7 @@ class BlendedPairwise(ActiveSetMethod):
     Array([0.25, 0.25, 0.25, 0.25], dtype=float64)
     """
 
-    def local_move(self, hull: Hull) -> tuple[Move, Array]:
+    def local_move(self, hull: Hull) -> tuple[HullMove, Array]:
         a, s = hull.worst, hull.best
         return hull.pairwise(a, s), hull.scores[a] - hull.scores[s]
 

@@ -13,7 +13,7 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import select, tree
 from jaxfw.methods.active_set.corrections import corrected
 from jaxfw.methods.active_set.gram import Gram
-from jaxfw.methods.active_set.moves import Hull, Move, active_set_of, either
+from jaxfw.methods.active_set.moves import Hull, HullMove, active_set_of, either
 from jaxfw.methods.base import rule_for
 from jaxfw.steps import Exact, Line
 from jaxfw.steps.base import choose_step
@@ -123,7 +123,7 @@ def _cached_steps(
     return lax.while_loop(lambda walk: walk.goes_on & (walk.steps < limit), step, start)
 
 
-def _parabola(hull: Hull, move: Move) -> Line:
+def _parabola(hull: Hull, move: HullMove) -> Line:
     """The change of f along a move, as a function of the step size."""
     slope, zero = tree.vdot(move.shift, hull.scores), jnp.zeros((), hull.scores.dtype)
     change = Objective(Quadratic(tree.vdot(move.shift, move.direction), -slope))

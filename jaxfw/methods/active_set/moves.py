@@ -13,7 +13,7 @@ from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 
 
-class Move(NamedTuple):
+class HullMove(NamedTuple):
     """A step of size γ takes w to w − γ · shift, and x to x − γ · direction."""
 
     shift: Array
@@ -64,25 +64,25 @@ class Hull(NamedTuple):
         slot = select.argmin(self.scores[:-1])
         return tree.take(self.active.atoms, slot), self.level - self.scores[slot]
 
-    def toward(self, slot: Array) -> Move:
+    def toward(self, slot: Array) -> HullMove:
         shift = self.active.weights - self.active.unit(slot)
-        return Move(shift, tree.sub(self.x, self.vertex(slot)), jnp.int32(StepKind.FRANK_WOLFE))
+        return HullMove(shift, tree.sub(self.x, self.vertex(slot)), jnp.int32(StepKind.FRANK_WOLFE))
 
-    def away_from(self, slot: Array) -> Move:
+    def away_from(self, slot: Array) -> HullMove:
         shift = self.active.unit(slot) - self.active.weights
-        return Move(shift, tree.sub(self.vertex(slot), self.x), jnp.int32(StepKind.AWAY))
+        return HullMove(shift, tree.sub(self.vertex(slot), self.x), jnp.int32(StepKind.AWAY))
 
-    def pairwise(self, source: Array, target: Array) -> Move:
+    def pairwise(self, source: Array, target: Array) -> HullMove:
         shift = self.active.unit(source) - self.active.unit(target)
         direction = tree.sub(self.vertex(source), self.vertex(target))
-        return Move(shift, direction, jnp.int32(StepKind.PAIRWISE))
+        return HullMove(shift, direction, jnp.int32(StepKind.PAIRWISE))
 
-    def along(self, shift: Array, kind: StepKind) -> Move:
+    def along(self, shift: Array, kind: StepKind) -> HullMove:
         """Any shift that sums to 0."""
-        return Move(shift, self.combine(shift), jnp.int32(kind))
+        return HullMove(shift, self.combine(shift), jnp.int32(kind))
 
 
-def either(is_local: Array, local: Move | None, to_vertex: Move) -> Move:
+def either(is_local: Array, local: HullMove | None, to_vertex: HullMove) -> HullMove:
     return to_vertex if local is None else tree.where(is_local, local, to_vertex)
 
 

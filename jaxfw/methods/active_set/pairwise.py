@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxfw._base.pytree import pytree
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
-from jaxfw.methods.active_set.moves import Hull, Move
+from jaxfw.methods.active_set.moves import Hull, HullMove
 from jaxfw.methods.active_set.step import ActiveSetMethod
 
 
@@ -25,8 +25,8 @@ class Pairwise(ActiveSetMethod):
 
     advance = BlendedPairwise.advance
 
-    def local_move(self, hull: Hull) -> tuple[Move, Array] | None:
+    def local_move(self, hull: Hull) -> tuple[HullMove, Array] | None:
         return (hull.pairwise(hull.worst, hull.best), hull.spread) if self.lazy else None
 
-    def vertex_move(self, hull: Hull, slot: Array) -> Move:
+    def vertex_move(self, hull: Hull, slot: Array) -> HullMove:
         return hull.pairwise(hull.worst, slot)

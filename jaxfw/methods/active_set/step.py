@@ -13,7 +13,7 @@ from jaxfw._core.warm_start import first_active_set
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.methods.active_set.caching import Cache, can_cache, step_in_weights
-from jaxfw.methods.active_set.moves import Hull, Move, active_set_of
+from jaxfw.methods.active_set.moves import Hull, HullMove, active_set_of
 from jaxfw.methods.active_set.pivoting import Basis, pivoted
 from jaxfw.methods.base import Method, rule_for
 from jaxfw.methods.lazy import Lazifiable
@@ -58,15 +58,15 @@ class ActiveSetMethod(Lazifiable, Method):
         if self.correction not in (None, "lp", "wolfe"):
             raise ValueError(f'correction must be None, "lp" or "wolfe", got {self.correction!r}.')
 
-    def local_move(self, hull: Hull) -> tuple[Move, Array] | None:
+    def local_move(self, hull: Hull) -> tuple[HullMove, Array] | None:
         """The step within the active set, if the method has one, and its gap ⟨∇f, d⟩."""
         return None
 
-    def vertex_move(self, hull: Hull, slot: Array) -> Move:
+    def vertex_move(self, hull: Hull, slot: Array) -> HullMove:
         """The step that brings in the vertex in this slot."""
         return hull.toward(slot)
 
-    def rule(self, problem: Problem, move: Move | None = None) -> StepRule:
+    def rule(self, problem: Problem, move: HullMove | None = None) -> StepRule:
         return rule_for(self.step_size, problem)
 
     def validate(self, problem: Problem, x: Tree) -> None:
@@ -117,7 +117,7 @@ def admit(
     return state, Hull.at(problem.lmo, state, hull.scores.at[-1].set(anchor_score)), slot
 
 
-def search_and_move(problem: Problem, state: State, move: Move, rule: StepRule) -> State:
+def search_and_move(problem: Problem, state: State, move: HullMove, rule: StepRule) -> State:
     """x ← x − γd, where the rule picks γ ≤ γmax: the step at which the first weight reaches 0."""
     active, memory = active_set_of(state), state.method_state
     line = problem.line(state, move.direction, longest=active.room(move.shift).min())

@@ -37,7 +37,7 @@ class BlockState(NamedTuple):
         return state.replace(**self._asdict(), **changes)
 
 
-class Layout:
+class BlockLayout:
     """The blocks in groups that differ in their numbers alone, and so share one compiled visit.
 
     In grouped form, a variable is a list with the blocks of each group along a leading axis.
@@ -111,7 +111,7 @@ class _GroupedObjective:
     """An `Objective` of a variable in grouped form."""
 
     inner: Objective
-    layout: Layout
+    layout: BlockLayout
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.inner, name)

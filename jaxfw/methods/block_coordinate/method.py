@@ -18,7 +18,7 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Blocks, Stack
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
 from jaxfw.methods.base import Method, as_optional_rule, require_ability
-from jaxfw.methods.block_coordinate.blocks import BlockState, Layout
+from jaxfw.methods.block_coordinate.blocks import BlockLayout, BlockState
 from jaxfw.methods.block_coordinate.orders import ORDERS, visits
 from jaxfw.methods.lazy import Lazifiable
 
@@ -197,7 +197,7 @@ class BlockCoordinate(Method):
         due = (chosen >= 0) & (count % every[chosen] == 0)
         return chosen[jnp.flatnonzero(due, size=len(due))], due.sum(dtype=jnp.int32)
 
-    def _layout(self, problem: Problem, x: Tree) -> Layout:
+    def _layout(self, problem: Problem, x: Tree) -> BlockLayout:
         blocks = problem.lmo.blocks(x)
         methods = _for_each_stack(blocks, self.method, "method")
         rules = _for_each_stack(blocks, self.step_size, "step_size")
@@ -205,7 +205,7 @@ class BlockCoordinate(Method):
             method if rule is None else replace(method, step_size=rule)
             for method, rule in zip(methods, rules, strict=True)
         ]
-        return Layout(problem, x, jax.tree.leaves(blocks, is_leaf=_is_stack), methods)
+        return BlockLayout(problem, x, jax.tree.leaves(blocks, is_leaf=_is_stack), methods)
 
 
 def _is_stack(node: Any) -> bool:
