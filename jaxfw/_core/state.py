@@ -11,6 +11,8 @@ from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.history import History
 from jaxfw._kernels.tree import Tree
 
+_RECORD_SHARE = 0.7  # a gap that jitters at its floor seldom falls below this share of its best
+
 
 class StepKind(enum.IntEnum):
     """What the last step did, as in `state.step_kind`.
@@ -38,7 +40,7 @@ class Monitor:
     """The loop's own bookkeeping: when to look closely at a run, and whether it still improves."""
 
     tolerance: Array
-    """The absolute tolerance of a problem without `tol`: what its scale suggests."""
+    """Without `tol`: the gap at which to look closely; in the end, the gap that was accepted."""
     rounding: Array
     """The rounding error of the gap."""
     audit_due: Array
@@ -47,9 +49,15 @@ class Monitor:
     best_gap_step: Array
     best_value: Array
 
+    @classmethod
+    def first(cls, dtype: Any) -> "Monitor":
+        """With an audit due."""
+        zero, step = jnp.zeros((), dtype), jnp.int32(0)
+        return cls(zero, zero, jnp.array(True), step, zero + jnp.inf, step, zero + jnp.inf)
+
     def noting(self, gap: Array, steps: Array) -> "Monitor":
         """With this gap as the best, if it is clearly below the last."""
-        record = gap + self.rounding < 0.7 * self.best_gap
+        record = gap + self.rounding < _RECORD_SHARE * self.best_gap
         return replace(
             self,
             best_gap=jnp.where(record, gap, self.best_gap),

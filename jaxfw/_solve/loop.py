@@ -13,7 +13,9 @@ from jaxfw._core.history import History
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._core.warm_start import Seed
+from jaxfw._kernels.control import when
 from jaxfw._solve.audit import audit, watch
+from jaxfw._solve.resume import fits_objective, fits_region
 from jaxfw._solve.start import first_state
 from jaxfw.methods import Method
 
@@ -44,7 +46,8 @@ class Loop:
         return self.settle(state)
 
     def settle(self, state: State) -> State:
-        return lax.cond(state.monitor.audit_due, self._audit, lambda same: same, state)
+        """Hold the audits that are due."""
+        return lax.while_loop(lambda state: state.monitor.audit_due, self._audit, state)
 
     def run(self, state: State, pause_at: Array | None = None) -> State:
         """Step until the run ends, or has taken `pause_at` steps.
@@ -67,14 +70,31 @@ class Loop:
 
         return lax.while_loop(lambda s: goes_on(s) | s.monitor.audit_due, to_next_audit, state)
 
-    def reopen(self, state: State) -> State:
-        """Let a run go on that only a limit, its user or a looser tolerance had ended."""
-        paused = jnp.isin(
-            state.status, jnp.array([Status.MAX_STEPS, Status.STOPPED, Status.TIMEOUT], jnp.int32)
-        )
-        too_rough = state.gap + state.monitor.rounding > self.problem.tolerance(state)
-        paused |= (state.status == Status.CONVERGED.value) & too_rough
-        return _with_status(state, paused, Status.RUNNING)
+    def adopt(self, state: State, trusted: Any = True) -> State:
+        """Take up a state that may come from other data, another region or another method.
+
+        Such a state starts afresh from its x, with its steps and its history. `trusted` says
+        whether x counts as feasible for an oracle that cannot tell.
+        """
+        self.problem.lmo.validate(state.x)
+
+        def restart(old: State, trusted: Any) -> State:
+            new = self.begin(Seed(old.x, trusted, old.active_set))
+            return new.replace(
+                steps=old.steps,
+                oracle_calls=old.oracle_calls + new.oracle_calls,
+                gradient_calls=old.gradient_calls + new.gradient_calls,
+                history=new.history if old.history is None else old.history,
+            )
+
+        new = jax.eval_shape(lambda: restart(state, trusted))
+        if _layout((new.atom, new.oracle_memory)) != _layout((state.atom, state.oracle_memory)):
+            return restart(state, False)
+        trusted &= fits_region(self.problem, state)
+        if _layout(new) != _layout(state):
+            return restart(state, trusted)
+        fits = trusted & fits_objective(self.problem, state)
+        return when(~fits, lambda old: restart(old, trusted), _reopened(state))
 
     def interrupt(self, state: State, status: Any) -> State:
         """End a running solve with this status, unless it is RUNNING. An audit is then due."""
@@ -114,6 +134,17 @@ def _verdict(callback: Callable[[State], Any], state: State) -> Array:
             f"{verdict.shape}. To record numbers, use history=True."
         )
     return verdict
+
+
+def _reopened(state: State) -> State:
+    """Let a run go on that a limit or its user had ended. `CONVERGED` is to be earned again."""
+    ends = [Status.MAX_STEPS, Status.STOPPED, Status.TIMEOUT, Status.CONVERGED]
+    return _with_status(state, jnp.isin(state.status, jnp.array(ends, jnp.int32)), Status.RUNNING)
+
+
+def _layout(arrays: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
 def _is_running(state: State) -> Array:

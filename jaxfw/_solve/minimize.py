@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -58,16 +59,17 @@ def minimize(
     Args:
         fun: Gives a real scalar for any pytree of arrays x. See also `Quadratic`, `HostObjective`.
         lmo: An oracle from `fw.lmo`, or any object with a method `argmin(direction)`.
-        x0: Gives shapes and dtypes, and is the start if the oracle knows it to be feasible; if
-            not, the start is the oracle's vertex for the gradient at x0. An earlier `Solution` or
-            an `ActiveSet` is a warm start.
+        x0: Gives shapes and dtypes, and is the start if the oracle knows it to be feasible. If
+            it is nearly so, its projection is; else the oracle's vertex for the gradient at x0.
+            An earlier `Solution` or an `ActiveSet` is a warm start.
         args: Further arguments of `fun`, `grad` and `domain`. Their numbers are traced.
         method: From `fw.methods`; by default the fastest that the oracle's abilities allow.
         grad: `grad(x, *args)`, in place of `jax.grad(fun)`.
         domain: `domain(x, *args)` says where `fun` is defined. Without it, a value or gradient
             that is not finite means "outside".
-        tol: The absolute tolerance. With neither `tol` nor `rtol`, the tolerance follows the dtype
-            and the scale of the problem; one alone leaves the other 0.
+        tol: The absolute tolerance. With neither `tol` nor `rtol`, a convex `fun` ends within 1e-3
+            (float32) or 1e-7 (float64) of its minimum, relatively, or as near as rounding allows.
+            One alone leaves the other 0.
         rtol: The tolerance relative to the value.
         max_steps: The step limit.
         callback: `callback(state)` is traced into the loop after each step; False stops the run.
@@ -98,7 +100,7 @@ def minimize(
         timeout=timeout,
     )
     if solver._is_supervised:
-        return solver.run(solver.init(x0))
+        return solver._supervised(solver.init(x0))
     return _solve(solver._loop, _as_start(x0))
 
 
@@ -155,12 +157,14 @@ class Solver:
         return _step(self._loop, _as_state(state))
 
     def run(self, state: State) -> Solution:
-        """Step to the end. A run ended by a limit, a callback or a looser tolerance goes on."""
-        loop, state = self._loop, _as_state(state)
-        if not self._is_supervised:
-            return _run(loop, state)
-        resume = functools.partial(_resume, loop)
-        return supervised(resume, state, loop.problem.max_steps, self._progress, self._timeout)
+        """Step to the end. A run ended by a limit, a callback or a looser tolerance goes on.
+
+        A state from other data, another region or another method starts afresh from its x.
+        """
+        origin = state.lmo if isinstance(state, Solution) else None
+        if self._is_supervised:
+            return self._supervised(_adopt(self._loop, _as_state(state), origin))
+        return _run(self._loop, _as_state(state), origin)
 
     def restore(self, saved: Any, like: Tree = None) -> State:
         """Today's state for a checkpoint of any release, as orbax restores it without a target.
@@ -181,6 +185,10 @@ class Solver:
         """
         like = None if like is None else _as_start(like)
         return checkpoints.restore(_with_method(self._loop), saved, like)
+
+    def _supervised(self, state: State) -> Solution:
+        resume, max_steps = functools.partial(_resume, self._loop), self._loop.problem.max_steps
+        return supervised(resume, state, max_steps, self._progress, self._timeout)
 
 
 def _with_method(loop: Loop) -> Loop:
@@ -219,13 +227,26 @@ def _step(loop: Loop, state: State) -> State:
 
 
 @_compiled
-def _run(loop: Loop, state: State) -> Solution:
-    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.reopen(s)), loop, state))
+def _run(loop: Loop, state: State, origin: Any) -> Solution:
+    def run(loop: Loop, start: tuple[State, Array]) -> State:
+        return loop.run(loop.adopt(*start))
+
+    return Solution.of(loop, differentiable(run, loop, (state, _is_trusted(loop, origin))))
+
+
+@_compiled
+def _adopt(loop: Loop, state: State, origin: Any) -> State:
+    return loop.adopt(state, _is_trusted(loop, origin))
+
+
+def _is_trusted(loop: Loop, origin: Any) -> Array:
+    """Whether the oracle that a state comes from, where that is known, has the same region."""
+    return jnp.array(True) if origin is None else same_region(loop.problem.lmo, origin)
 
 
 @_compiled
 def _resume(loop: Loop, state: State, pause_at: Array, status: Array) -> Solution:
-    state = loop.interrupt(loop.reopen(state), status)
+    state = loop.interrupt(state, status)
     return Solution.of(loop, loop.run(state, pause_at.astype(state.steps.dtype)))
 
 
@@ -256,7 +277,7 @@ def _as_seed(start: Any, lmo: Any) -> Seed:
         return seed_from_set(checkpoints.with_todays_atoms(start, lmo), lmo)
     if isinstance(start, Solution):
         require_single(start, "A warm start")
-        sound = jax.numpy.isfinite(start.gap)
+        sound = jnp.isfinite(start.gap)
         active = checkpoints.with_todays_atoms(start.state.active_set, lmo)
         return Seed(start.x, sound & same_region(lmo, start.lmo), active)
     x = tree.as_inexact(start)

@@ -151,7 +151,8 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "Steps no longer lower the gap, and the tolerance is {tolerance:.2g}. Raise tol, or check "
-        "that fun is smooth and that grad matches it."
+        "that fun is smooth, that grad matches it, and that your own method or step rule stays in "
+        "the region."
     ),
     Status.STOPPED: "The callback or Ctrl-C stopped it. Pass this solution as x0 to go on.",
     Status.TIMEOUT: "Raise timeout, or pass this solution as x0 to go on.",

@@ -1,41 +1,48 @@
 """The first state of a solve."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxfw._base.status import Status, flag
 from jaxfw._core.problem import Problem
-from jaxfw._core.state import State, StepKind
+from jaxfw._core.state import Monitor, State, StepKind
 from jaxfw._core.warm_start import Seed
 from jaxfw._kernels import tree
-from jaxfw._solve.audit import first_monitor
+from jaxfw._kernels.control import when
+from jaxfw._solve.feasibility import feasible_start
+
+
+class _Look(NamedTuple):
+    state: State
+    feasible: Array
+    done: Array
 
 
 def first_state(problem: Problem, seed: Seed) -> State:
-    """Start at the seed if it is feasible, else at the oracle's vertex for the gradient there."""
+    """Start at the seed if it is feasible or nearly so, else at the vertex for its gradient."""
     # The default tolerance is not known yet, so nothing less than an exact answer will do.
     exact = problem.tol is None
 
-    def look(carry: tuple) -> tuple:
-        state, feasible, _ = carry
-        value, grad = problem.objective.evaluate(state.x)
+    def look(last: _Look) -> _Look:
+        value, grad = problem.objective.evaluate(last.state.x)
         finite = jnp.isfinite(value) & tree.all_finite(grad)
-        state = state.replace(
+        state = last.state.replace(
             value=jnp.where(finite, value, jnp.inf),
             grad=tree.where(finite, grad, tree.zeros_like(grad)),
-            gradient_calls=state.gradient_calls + 1,
+            gradient_calls=last.state.gradient_calls + 1,
         )
-        state = problem.consult(
-            state, jnp.where(exact | ~feasible, jnp.inf, problem.threshold(state))
-        )
-        done = feasible | (state.status != Status.RUNNING.value)
-        state = state.replace(x=tree.where(done, state.x, problem.vertex(state)))
-        return state, jnp.array(True), done
+        enough = jnp.where(exact | ~last.feasible, jnp.inf, problem.threshold(state))
+        state = problem.consult(state, enough)
+        done = last.feasible | (state.status != Status.RUNNING.value)
+        x = when(~done, lambda x: feasible_start(problem.lmo, x, problem.vertex(state)), state.x)
+        return _Look(state.replace(x=x), jnp.array(True), done)
 
     # A loop of one or two rounds compiles the objective and the oracle once.
-    carry = (_blank_state(problem, seed), seed.is_feasible(problem.lmo), jnp.array(False))
-    state, _, _ = lax.while_loop(lambda carry: ~carry[2], look, carry)
+    first = _Look(_blank_state(problem, seed), seed.is_feasible(problem.lmo), jnp.array(False))
+    state = lax.while_loop(lambda last: ~last.done, look, first).state
     status = flag(state.status, ~jnp.isfinite(state.value), Status.NON_FINITE)
     sound = status == Status.RUNNING.value
     return state.replace(
@@ -69,6 +76,6 @@ def _blank_state(problem: Problem, seed: Seed) -> State:
         blocked=jnp.array(False),
         oracle_calls=zero,
         gradient_calls=zero,
-        monitor=first_monitor(x),
+        monitor=Monitor.first(unknown.dtype),
         oracle_memory=memory,
     )

@@ -32,7 +32,7 @@ class Method:
     """
 
     always_consults: ClassVar[bool] = False
-    """True if every step ends with `problem.consult`: the loop then compiles one oracle less."""
+    """True if every step ends with `problem.consult`. The audit does not rely on it."""
 
     def validate(self, problem: Problem, x: Tree) -> None:
         """Raise at trace time if the method cannot serve this problem."""

@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jaxfw._base.checks import NOT_DIFFERENTIABLE
 from jaxfw._core.problem import Problem
+from jaxfw._core.projection import light_jacobian, on_vectors
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.cholesky import inverse_factor
 from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw.lmo.abilities import Tangent, supports
 from jaxfw.methods.corrective.model import Model, minimum
 from jaxfw.methods.corrective.trial import Pace, Trial, attempt
 
@@ -40,9 +40,7 @@ class _Run(NamedTuple):
 
 def is_affordable(problem: Problem, x: Tree) -> bool:
     """The correction applies the projection's Jacobian thousands of times, and needs precision."""
-    vector = as_vector(x)
-    jacobian = _on_vectors(problem.lmo, x)[1]
-    return tree.epsilon(x) < 1e-6 and work.is_light(jacobian, vector, vector, vector)
+    return tree.epsilon(x) < 1e-6 and light_jacobian(problem.lmo, x) is not None
 
 
 def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]:
@@ -51,7 +49,8 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
     W starts as a sketch of the Hessian at x. What it fails to explain of each step's change of
     gradient becomes a further row, and sets μ.
     """
-    project, jacobian = _on_vectors(problem.lmo, state.x)
+    project = on_vectors(problem.lmo.project, state.x)
+    jacobian: Any = light_jacobian(problem.lmo, state.x)
     sketch = _sketch(problem, jacobian, state)
     least_mu = tree.epsilon(state.x) ** 0.8 * tree.vdot(sketch, sketch)
     secants = min(max(len(sketch) // 3, 12), 32)
@@ -147,17 +146,3 @@ def _rank(dimension: int, gradient_work: int) -> int:
     if rank > _PRODUCTS_AT_ONCE:
         rank = round(rank / _PRODUCTS_AT_ONCE) * _PRODUCTS_AT_ONCE
     return min(rank, dimension)
-
-
-def _on_vectors(lmo: Any, like: Tree) -> tuple[Callable[..., Array], Callable[..., Array]]:
-    """The projection and its Jacobian, as a `Model` needs them."""
-
-    def on_vectors(function: Callable[..., Tree]) -> Callable[..., Array]:
-        return lambda *vectors: as_vector(
-            function(*(from_vector(vector, like) for vector in vectors))
-        )
-
-    project = on_vectors(lmo.project)
-    if supports(lmo, Tangent):
-        return project, lambda _, z, v: on_vectors(lmo.tangent)(z, v)
-    return project, lambda y, _, v: jax.jvp(project, (y,), (v,))[1]

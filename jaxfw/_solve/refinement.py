@@ -1,0 +1,207 @@
+"""A bound on f(x) − min f that rounding in the gradient does not spoil.
+
+The gap is the gradient times the width of the region, so rounding alone can make it dwarf the true
+error. But f lies above its tangent at any other point x + δ too. For a small δ the gradient there
+is r = ∇f(x) + Hδ, with the Hessian H, and so
+
+    f(x) − min f  ≤  ½⟨δ, Hδ⟩ + max over v of ⟨r, x − v⟩.
+
+A Newton step δ within the face of x makes the second term vanish. It is far below the spacing of
+floats at x, and is never added to x. This is iterative refinement, applied to the certificate. The
+bound holds for every δ, so a wrong face or an unfinished search can only make it too large. It
+does need H to be nearly constant from x to x + δ, which is checked.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._core.problem import Problem
+from jaxfw._core.projection import light_jacobian, on_vectors
+from jaxfw._core.state import State
+from jaxfw._kernels import equilibration, tree
+from jaxfw._kernels.norms import euclidean
+from jaxfw._kernels.vectors import as_vector, from_vector
+from jaxfw._solve.derivatives.closures import has_derivative
+from jaxfw.lmo.abilities import supports
+from jaxfw.lmo.spectral.low_rank import LowRank
+
+_MOST_ITERATIONS = 500
+_MARGIN = 1e-3  # aim this far below the goal, since the residual's norm only hints at its gap
+
+
+class Hessian(NamedTuple):
+    """H near x, and units in which its diagonal is about 1."""
+
+    product: Callable[[Array, Array, Array], Array]
+    """(point, v, units) to the Hessian at the point times v."""
+    x: Array
+    units: Array
+
+    @classmethod
+    def at(cls, problem: Problem, state: State) -> "Hessian":
+        x, product = as_vector(state.x), _hessian_product(problem, state)
+        return cls(product, x, equilibration.equilibrate(functools.partial(product, x), x))
+
+    def times(self, v: Array) -> Array:
+        # Curvature below this is rounding, and a step along it would only chase noise.
+        ridge = tree.epsilon(v) ** 1.5 * tree.divide(tree.divide(v, self.units), self.units)
+        image = self.product(self.x, v, self.units) + ridge
+        return jnp.where(jnp.isfinite(image), image, 0)
+
+    def holds_over(self, step: Array) -> Array:
+        """Whether no row changes by half, as that of x log x does if x is far too small."""
+        probe = self.units * equilibration.signs(self.x, 0)
+        ends = jnp.stack([self.x, self.x + step])
+        here, there = lax.map(
+            lambda point: self.units * self.product(point, probe, self.units), ends
+        )
+        return jnp.all(
+            (jnp.abs(there - here) <= jnp.maximum(jnp.abs(here), 0.5) / 2) | (probe == 0)
+        )
+
+    def energy(self, point: Array) -> Array:
+        """About Σ Hᵢᵢ pointᵢ²."""
+        return jnp.sum(tree.divide(point, self.units) ** 2)
+
+
+class Refinement(NamedTuple):
+    bound: Array
+    """On f(x) − min f."""
+    decrement: Array
+    """What the Newton step in the face would gain."""
+    products: Array
+    oracle_calls: Array
+
+
+class _Search(NamedTuple):
+    """Conjugate gradients on the quadratic model of f."""
+
+    step: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    """⟨r, Mr⟩, for the preconditioner M."""
+    decrement: Array
+    iterations: Array
+
+
+def refine(problem: Problem, state: State, hessian: Hessian, goal: Array) -> Refinement:
+    """Try to bring the bound below the goal.
+
+    The first try stays in the face of x. The second is free, for a minimum that the constraints
+    only touch, or whose face the oracle does not show.
+    """
+    g, in_face = as_vector(state.grad), _face(problem, state)
+    reduction = _MARGIN * tree.divide(goal, state.gap.astype(goal.dtype))
+
+    def attempt(best: Refinement) -> Refinement:
+        is_first = best.oracle_calls == 0
+
+        def precondition(r: Array) -> Array:
+            def confined(v: Array) -> Array:
+                return jnp.where(is_first, in_face(v), v)
+
+            return confined(hessian.units * (hessian.units * confined(r)))
+
+        search = _conjugate_gradients(hessian.times, precondition, g, reduction, goal)
+        there = state.replace(grad=from_vector(search.residual, state.x))
+        there = problem.consult(there, jnp.inf)
+        valid = there.certified & hessian.holds_over(search.step)
+        gap = jnp.where(valid, jnp.abs(there.gap), jnp.inf).astype(goal.dtype)
+        return Refinement(
+            jnp.fmin(best.bound, search.decrement + gap),
+            jnp.where(is_first, search.decrement, best.decrement),
+            best.products + search.iterations + 2,
+            best.oracle_calls + 1,
+        )
+
+    unknown = jnp.full_like(goal, jnp.inf)
+    first = Refinement(unknown, unknown, jnp.int32(equilibration.PRODUCTS), jnp.int32(0))
+    return lax.while_loop(lambda r: (r.oracle_calls < 2) & (r.bound > goal), attempt, first)
+
+
+def _conjugate_gradients(
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    g: Array,
+    reduction: Array,
+    goal: Array,
+) -> _Search:
+    """Until the residual has fallen by `reduction`, or the decrement alone exceeds the goal."""
+    # From a residual of length 1, since its square has a long way to fall.
+    unit = jnp.sqrt(jnp.maximum(tree.vdot(g, precondition(g)), 0))
+    unit = jnp.where(unit > 0, unit, 1)
+    most = min(8 * len(g) + 16, _MOST_ITERATIONS)
+
+    def iterate(s: _Search) -> _Search:
+        downhill = -precondition(s.residual)
+        energy = -tree.vdot(s.residual, downhill)
+        direction = downhill + tree.divide(energy, s.energy) * s.direction
+        image = product(direction)
+        slope, curvature = tree.vdots((s.residual, direction), (direction, image))
+        length = jnp.where(curvature > 0, tree.divide(-slope, curvature), 0)
+        return _Search(
+            step=s.step + length * direction,
+            residual=s.residual + length * image,
+            direction=direction,
+            energy=jnp.where(curvature > 0, energy, 0),
+            decrement=s.decrement - length * slope / 2,
+            iterations=s.iterations + 1,
+        )
+
+    def goes_on(s: _Search) -> Array:
+        unfinished = (s.energy > reduction**2) | (s.iterations == 0)
+        return unfinished & (s.decrement * unit * unit <= goal) & (s.iterations < most)
+
+    zeros, zero = jnp.zeros_like(g), jnp.zeros_like(unit)
+    end = lax.while_loop(
+        goes_on, iterate, _Search(zeros, g / unit, zeros, zero, zero, jnp.int32(0))
+    )
+    return end._replace(
+        step=unit * end.step, residual=unit * end.residual, decrement=end.decrement * unit * unit
+    )
+
+
+def _hessian_product(problem: Problem, state: State) -> Callable[[Array, Array, Array], Array]:
+    """By differentiating the gradient, or else from a difference of two."""
+    gradient = on_vectors(lambda point: problem.objective.value_and_grad(point)[1], state.x)
+
+    def derivative(point: Array, v: Array, units: Array) -> Array:
+        return jax.jvp(gradient, (point,), (v,))[1]
+
+    def in_domain(point: Array) -> Array:
+        value, grad = problem.objective.evaluate(from_vector(point, state.x))
+        return jnp.where(jnp.isfinite(value), as_vector(grad), jnp.nan)
+
+    def difference(point: Array, v: Array, units: Array) -> Array:
+        size, length = (jnp.abs(tree.divide(a, units)).max() for a in (point, v))
+        step = tree.epsilon(state.x) ** (1 / 3) * tree.divide(jnp.where(size > 0, size, 1), length)
+        here, there = lax.map(in_domain, jnp.stack([point, point + step * v]))
+        return tree.divide(there - here, step)
+
+    return derivative if has_derivative(gradient, as_vector(state.x)) else difference
+
+
+def _face(problem: Problem, state: State) -> Callable[[Array], Array]:
+    """A symmetric map onto the directions in which x is free to move; zero if they are unknown."""
+    lmo, active, x, g = problem.lmo, state.active_set, as_vector(state.x), as_vector(state.grad)
+    jacobian = None if supports(lmo, LowRank) else light_jacobian(lmo, state.x)
+    if jacobian is not None:
+        # A short push downhill settles which of the nearby constraints hold x.
+        y = x - tree.epsilon(state.x) ** 0.75 * tree.divide(euclidean(x), euclidean(g)) * g
+        z = on_vectors(lmo.project, state.x)(y)
+        return lambda v: jacobian(y, z, v)
+    if active is None:
+        return jnp.zeros_like
+
+    def within_hull(v: tree.Tree) -> tree.Tree:
+        scores, weights = active.scores(lmo, v), active.mask.astype(active.weights.dtype)
+        return active.combine(lmo, weights * (scores - tree.vdot(weights, scores) / weights.sum()))
+
+    spread = euclidean(x - as_vector(problem.vertex(state)))
+    return lambda v: tree.divide(on_vectors(within_hull, state.x)(tree.divide(v, spread)), spread)
