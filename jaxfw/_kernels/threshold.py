@@ -10,6 +10,7 @@ from jaxfw._kernels.control import batch_maximum
 from jaxfw._kernels.reductions import together
 
 _MAX_ROUNDS = 200
+_COARSE = 8  # times the rounding of the sum; a smaller excess is left to the last Newton step
 
 
 def onto_simplex(y: Array, total: Array, support: Array | None = None) -> Array:
@@ -72,8 +73,9 @@ def onto_capped_simplex(
 
 
 class _Bracket(NamedTuple):
-    """θ is `threshold`, and lies between `low` and `high`."""
+    """θ is origin + threshold, and the threshold lies between `low` and `high`."""
 
+    origin: Array
     threshold: Array
     low: Array
     high: Array
@@ -81,7 +83,7 @@ class _Bracket(NamedTuple):
     rounds: Any = 0
 
     def shift(self, y: Array, sizes: Any) -> Array:
-        return y - self.threshold * sizes
+        return (y - self.origin * sizes) - self.threshold * sizes
 
 
 def _threshold(y: Array, total: Array, cap: Array, floor: Any, sizes: Any, start: Any) -> _Bracket:
@@ -97,13 +99,19 @@ def _threshold(y: Array, total: Array, cap: Array, floor: Any, sizes: Any, start
         high = jnp.where(excess > 0, last.high, threshold)
         newton = threshold + tree.divide(excess, slope)
         guess = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        noise = rounding * (terms * jnp.sqrt(1 + slope / unit) + slope * jnp.abs(threshold))
+        of_sum = rounding * terms * jnp.sqrt(1 + slope / unit)
+        noise = of_sum + rounding * slope * jnp.abs(threshold)
         done = (jnp.abs(excess) <= noise) | (guess == low) | (guess == high)
-        return _Bracket(jnp.where(done, threshold, guess), low, high, done, last.rounds + 1)
+        # Far from the region one number cannot resolve θ, so the search goes on from a new origin.
+        coarse = done & (last.origin == 0) & (threshold != 0) & (jnp.abs(excess) > _COARSE * of_sum)
+        origin = jnp.where(coarse, threshold, 0)
+        threshold = jnp.where(done, threshold, guess) - origin
+        ends = low - origin, high - origin
+        return _Bracket(last.origin + origin, threshold, *ends, done & ~coarse, last.rounds + 1)
 
     if start is None:  # for a floor of 0 and sizes of 1
         whole, high, low = together([y], maxima=[y], minima=[y])
-        low, terms, unit = low - total / y.size, total, 1
+        low, terms, unit = low - total / y.size, total, jnp.ones_like(high)
         # With one unit to share out, no entry further than that below the largest gets any.
         start = jnp.maximum(jnp.where(total <= cap, high - total, low), (whole - total) / y.size)
     else:
@@ -113,5 +121,6 @@ def _threshold(y: Array, total: Array, cap: Array, floor: Any, sizes: Any, start
             minima=[(y - cap) / sizes],
         )
         terms = jnp.abs(total - 2 * negative)
-    first = _Bracket(jnp.asarray(start, y.dtype), low - rounding * jnp.abs(low), high)
+    ends = low - rounding * jnp.abs(low), high
+    first = _Bracket(jnp.zeros_like(high), jnp.asarray(start, y.dtype), *ends)
     return lax.while_loop(lambda c: ~c.done & (c.rounds < _MAX_ROUNDS), refine, first)

@@ -188,7 +188,8 @@ class Relaxation:
         inherits = weights.sum() > 0
         weights = jnp.append(tree.divide(weights, weights.sum()), (~inherits).astype(x.dtype))
         active = ActiveSet(weights, jax.vmap(self._shaped)(vertices), parent, jnp.int32(0))
-        feasible = inherits | (supports(lmo, Membership) and lmo.contains(parent))
+        boxed = jnp.all((task.lower <= x) & (x <= task.upper))
+        feasible = inherits | (supports(lmo, Membership) and boxed & lmo.contains(parent))
         return Seed(active.combine(Plain(lmo), weights), feasible, active)
 
     def _rounded(self, lmo: Any, task: Task, state: State) -> tuple[Array, Array]:

@@ -44,11 +44,18 @@ _ADVICE = {
     Status.MAX_STEPS: "Raise max_nodes or rtol.",
     Status.TIMEOUT: "Raise timeout or rtol.",
     Status.STOPPED: "Ctrl-C stopped the search.",
-    Status.STALLED: "A continuous part cannot be solved to the tolerance. Raise tol or rtol.",
+    Status.STALLED: (
+        "A continuous part cannot be solved to the tolerance, or its solution breaks a row that "
+        "mixes very large and very small terms. Raise tol or rtol, shrink big-M coefficients, or "
+        "use float64."
+    ),
     Status.NON_FINITE: (
         "For some values of the integers, no point with a finite objective and gradient was found, "
         "and none can be ruled out. Shrink the region to the objective's domain."
     ),
-    Status.ORACLE_FAILED: "The oracle gave no finite minimiser. Check that the region is bounded.",
+    Status.ORACLE_FAILED: (
+        "The oracle gave no finite minimiser that meets its constraints. Check that the region is "
+        "bounded, and shrink big-M coefficients."
+    ),
     Status.INFEASIBLE: "No integer point lies in the region and in the objective's domain.",
 }

@@ -6,6 +6,7 @@ bound from a Frank-Wolfe gap. The least of them all is the proven bound.
 
 import heapq
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,15 +26,17 @@ class Options(NamedTuple):
     tol: float
     rtol: float
     share: float
-    """A further tolerance, as a part of the distance from the root's bound to the incumbent."""
+    """A further tolerance, as a part of |value| or of its distance from the root's bound."""
     branching: str
     depth_first: bool
     rivals: int | None
 
 
 class Search:
-    def __init__(self, solver: NodeSolver, root: Node, options: Options) -> None:
-        self.solver, self.root, self.options = solver, root, options
+    def __init__(
+        self, solver: NodeSolver, root: Node, options: Options, admits: Callable[[np.ndarray], bool]
+    ) -> None:
+        self.solver, self.root, self.options, self.admits = solver, root, options, admits
         self.integer = solver.integer
         self.rule = RULES[options.branching](len(self.integer), self._trial)
         self.open: list[tuple[float, int, Node]] = []
@@ -59,7 +62,9 @@ class Search:
         if self.incumbent is None:
             return np.inf
         tol, rtol, share, *_ = self.options
-        return self.value - tol - rtol * abs(self.value) - share * self._spread
+        # A weak relaxation, as of a big-M model, must not loosen the tolerance.
+        scale = min(self._spread, abs(self.value))
+        return self.value - tol - rtol * abs(self.value) - share * scale
 
     @property
     def status(self) -> Status:
@@ -109,15 +114,25 @@ class Search:
         if node.bound < self.cutoff and status != Status.ORACLE_FAILED:
             self._complete(outcome)
         exhausted = status == Status.CONVERGED and self.value <= value + outcome.resolution
+        refused = outcome.candidate_value < self.value  # or it would be the incumbent now
+        splits = np.any(self.integer & (node.lower < node.upper))
+        suspect = status == Status.ORACLE_FAILED or (
+            refused and not splits and not self.integer.all()
+        )
+        inherited = node.depth > 0 and node.visits == 0 and node.start.vertices is not None
 
         if node.bound >= self.cutoff or exhausted:
             self._close(node.bound)
+        elif suspect and inherited:
+            # Rounding may have let a point of an ancestor pass for one of this node.
+            nowhere = self.root.start._replace(x=np.full_like(node.lower, np.nan))
+            self._push(node._replace(start=nowhere, visits=1, branch=None))
         elif status == Status.ORACLE_FAILED:
             self._give_up(node, status)
-        elif np.any(self.integer & (node.lower < node.upper)):
+        elif splits:
             self._branch(node, outcome)
         elif self.integer.all():  # a single point, which may be outside the domain
-            self._close(float(outcome.candidate_value))
+            self._close(np.inf if refused else float(outcome.candidate_value))
         elif status in (Status.MAX_STEPS, Status.STOPPED) and node.visits < _MAX_VISITS:
             self._push(node._replace(visits=node.visits + 1, branch=None))
         else:
@@ -137,6 +152,9 @@ class Search:
         fractional = np.abs(parts - 0.5) < 0.5 - _FRACTIONAL
         if fractional.any() and value < np.inf:
             entry = self.rule.choose(node, value, entries[fractional], parts[fractional])
+        elif parts.any() and value < np.inf:
+            # Nearly whole, but a large coefficient can make much of the rest.
+            entry = entries[np.argmin(np.abs(parts - 0.5))]
         else:
             # Nothing is proven about this node, so it must be split all the same.
             entry = entries[np.argmax(upper - lower)]
@@ -176,7 +194,7 @@ class Search:
 
     def _offer(self, *outcomes: Solved) -> None:
         for outcome in outcomes:
-            if outcome.candidate_value < self.value:
+            if outcome.candidate_value < self.value and self.admits(outcome.candidate):
                 self.incumbent, self.value = outcome.candidate, float(outcome.candidate_value)
 
     @property

@@ -21,7 +21,7 @@ from jaxfw.integer.nodes import Node, NodeSolver, first_start
 from jaxfw.integer.relaxation import Relaxation
 from jaxfw.integer.result import Result
 from jaxfw.integer.search import Options, Search
-from jaxfw.lmo.abilities import Projection, for_branching, supports
+from jaxfw.lmo.abilities import Projection, admits, for_branching, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import FullyCorrective, Method
 from jaxfw.methods.active_set.step import ActiveSetMethod
@@ -116,7 +116,9 @@ def minimize(
             None, np.inf, np.inf if status == Status.INFEASIBLE else -np.inf, status, 0, 0
         )
     solver.compile(root)
-    tree_search = Search(solver, root, options)
+    tree_search = Search(
+        solver, root, options, lambda point: admits(lmo, _shaped(point, x), _shaped(mask, x))
+    )
     status = _run(tree_search, most, supervisor, progress)
     best = tree_search.incumbent
     best = None if best is None else tree.unravel(jnp.asarray(best), x)
@@ -150,7 +152,7 @@ def _for_nodes(method: Any, projects: bool, size: int) -> tuple[Any, int | None]
         keeps_vertices = isinstance(method, ActiveSetMethod) and not averages
     if not keeps_vertices:
         return method, None
-    capacity = method.capacity or min(2 * size + 2, _MAX_CAPACITY)
+    capacity = getattr(method, "capacity", None) or min(2 * size + 2, _MAX_CAPACITY)
     return replace(method, capacity=capacity), capacity
 
 

@@ -155,6 +155,13 @@ class Branching(Protocol):
         """
 
 
+class ExactRows(Protocol):
+    """The last word on an incumbent, where `contains` would allow whole numbers some rounding."""
+
+    def admits(self, x: Tree, integer: Tree) -> bool:
+        """On the host, in float64: whether x meets the rows, its integer entries being exact."""
+
+
 class ReducedCosts(Protocol):
     """For a region whose `dual_prices` do not have `lower` and `upper` at the top."""
 
@@ -162,7 +169,7 @@ class ReducedCosts(Protocol):
         """See the function `reduced_costs`."""
 
 
-_OF_THE_WHOLE = (Blocks, Branching, ReducedCosts)
+_OF_THE_WHOLE = (Blocks, Branching, ExactRows, ReducedCosts)
 
 
 def supports(lmo: Any, *abilities: type) -> bool:
@@ -203,6 +210,11 @@ class _Untouched(Oracle):
 
     def within(self, lower: Tree, upper: Tree) -> Oracle:
         return self.lmo
+
+
+def admits(lmo: Any, x: Tree, integer: Tree) -> bool:
+    """On the host: False if the oracle finds that a point breaks a row."""
+    return not supports(lmo, ExactRows) or lmo.admits(x, integer)
 
 
 def reduced_costs(lmo: Any, direction: Tree) -> Tree:

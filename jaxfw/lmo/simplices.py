@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
@@ -11,6 +12,7 @@ from jaxfw._base.pytree import assign, pytree, replace, static
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Stack
+from jaxfw.lmo.base import feasibility_slack
 from jaxfw.lmo.budget import BudgetPolytope
 from jaxfw.lmo.inputs import only_if
 from jaxfw.lmo.linear.knapsack import Knapsack
@@ -37,6 +39,13 @@ class _Simplicial(BudgetPolytope):
         radius = float(self.radius)
         loads = self.k * radius if self.spends_all else -jnp.inf, self.k * radius
         return Knapsack.of(self, like, integer, 1.0, loads, (0.0, radius))
+
+    def admits(self, x: Tree, integer: Tree) -> bool:
+        entries, budget = np.asarray(self.rows(x), float), self.k * float(self.radius)
+        inexact = np.where(np.asarray(self.rows(integer)), 0, np.abs(entries)).sum(-1)
+        slack = feasibility_slack(x) * inexact + (budget % 1 != 0) * tree.epsilon(x) * budget
+        excess = entries.sum(-1) - budget
+        return bool(np.all((np.abs(excess) if self.spends_all else excess) <= slack))
 
     def _per_simplex(self, values: Array, like: Tree) -> Array:
         return values[0]

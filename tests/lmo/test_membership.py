@@ -1,5 +1,7 @@
 """`contains` judges each constraint by its own terms, and accepts what the region itself gives."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -29,3 +31,21 @@ def test_a_wide_region_excuses_nothing(region, inside, outside):
 def test_snap_leaves_small_entries_of_a_wide_region(region):
     x = np.float32([1e-3, 3])
     np.testing.assert_array_equal(jax.jit(region.snap)(x), x)
+
+
+@pytest.mark.parametrize(
+    ("region", "shape"),
+    [
+        (lmo.Simplex(0.3), (20_000,)),
+        (lmo.L1Ball(0.3), (20_000,)),
+        (lmo.HyperSimplex(7, 0.3), (20_000,)),
+        (lmo.HyperSimplex(7, 0.3), (50,)),
+        (lmo.KSparse(5000, 0.3), (20_000,)),
+        pytest.param(lmo.Birkhoff(), (60, 60), marks=pytest.mark.slow),
+    ],
+)
+def test_projections_from_afar_lie_in_the_region(region, shape):
+    project, rng = jax.jit(lambda y: region.project(y)), np.random.default_rng(0)
+    for centre, spread in itertools.product([0, 1e3, -1e6, 1e9], [0, 1e-3, 1, 1e6]):
+        y = np.float32(centre + spread * rng.normal(size=shape))
+        assert contains(region, project(y)), (centre, spread)

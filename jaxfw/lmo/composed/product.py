@@ -11,7 +11,7 @@ from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Stack, for_branching, reduced_costs
+from jaxfw.lmo.abilities import Stack, admits, for_branching, reduced_costs
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle
 
 
@@ -152,3 +152,6 @@ class Product(Oracle):
     def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> "Product":
         blocks = map(self.split, (like, integer, bounded))
         return Product(self.join(self._each(for_branching, *blocks)))
+
+    def admits(self, x: Tree, integer: Tree) -> bool:
+        return all(self._each(admits, self.split(x), self.split(integer)))

@@ -68,14 +68,8 @@ class LinearSystem:
     def _slack(self, x: Array) -> Array:
         """The rounding in each value, by its own terms at x."""
         low, high = self._limits(x)
-        slack = max(row_slack(x.dtype), row_slack(low.dtype))
         lower, upper = (side[-x.size :].astype(x.dtype) for side in (low, high))
-        # Vertices of both signs cancel in x, and their rounding stays. Wide bounds do not excuse
-        # more than an entry of size one would.
-        reach = jnp.maximum(jnp.minimum(-lower, upper), 0)
-        reach = jnp.where(reach < jnp.inf, reach, jnp.abs(x).max())
-        cancelled = jnp.minimum(face_slack(x) * reach, feasibility_slack(x))
-        of_rows = self._sizes(slack * jnp.abs(x) + cancelled)[: -x.size]
+        of_rows = self._sizes(rounding_of(x, lower, upper, low.dtype))[: -x.size]
         return jnp.concatenate([of_rows, 4 * face_slack(x) * jnp.abs(x)])
 
     def _remainders(self) -> Remainders | None:
@@ -101,6 +95,17 @@ class LinearSystem:
         return widths | {
             name: len(v) for name, v in vectors.items() if v is not None and len(v) > 1
         }
+
+
+def rounding_of(x: Any, lower: Any, upper: Any, data_dtype: Any) -> Any:
+    """How far rounding may have moved each entry of a combination of vertices; NumPy or JAX."""
+    xp = jnp if isinstance(x, Array) else np
+    # Vertices of both signs cancel in x, and their rounding stays. Wide bounds do not excuse more
+    # than an entry of size one would.
+    reach = xp.maximum(xp.minimum(-lower, upper), 0)
+    reach = xp.where(reach < np.inf, reach, abs(x).max())
+    cancelled = xp.minimum(face_slack(x) * reach, feasibility_slack(x))
+    return max(row_slack(x.dtype), row_slack(data_dtype)) * abs(x) + cancelled
 
 
 def times(matrix: Any, vector: Array) -> Array:

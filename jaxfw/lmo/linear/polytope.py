@@ -18,6 +18,7 @@ from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack
 from jaxfw.lmo.inputs import derived, only_if, require_entries
 from jaxfw.lmo.linear import constraints, programs
 from jaxfw.lmo.linear.knapsack import Knapsack
+from jaxfw.lmo.linear.rows import UNLIKE, Rows, data_error
 from jaxfw.lmo.simplices import Simplex
 
 _SOLVE_PROGRAM = HostFunction(programs.solve_program)
@@ -117,24 +118,37 @@ class Polytope(constraints.LinearSystem, Oracle):
         sides = jnp.broadcast_arrays(jnp.maximum(low, lower), jnp.minimum(high, upper))
         return replace(self, bounds=jnp.stack(sides, -1))
 
-    def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> Knapsack | None:
-        """A bounded polytope with a single, positive row needs no linear programming."""
+    def for_branching(self, like: Tree, integer: Tree, bounded: Tree) -> Oracle:
+        """A bounded polytope with one positive row of like sizes needs no linear programming."""
         if not self.continuous and np.any(self.integrality & ~np.asarray(tree.ravel(integer))):
             raise ValueError(
                 "Polytope's integrality marks variables that `integer` does not. Mark them in both."
             )
+        exact = replace(self, remainders=self._remainders())
         sides = [np.asarray(b) for b in (self.b_ub, self.b_eq) if b is not None]
         if sum(map(len, sides)) != 1:
-            return None
+            return exact
         n, most = tree.size(like), float(sides[0][0])
         sizes = constraints.stacked((self.A_ub, self.A_eq), n).toarray()[0]
         lower, upper = np.broadcast_to(self.bounds, (n, 2)).T
-        if not (np.all(sizes > 0) and np.isfinite(lower).all() and np.isfinite(most)):
-            return None
+        alike = sizes.min() > 0 and sizes.max() <= UNLIKE * sizes.min()
+        if not (alike and np.isfinite(lower).all() and np.isfinite(most)):
+            return exact
         # One more than the constraint allows, so that rounding cuts off nothing.
         upper = np.minimum(upper, lower + max(most - sizes @ lower, 0) / sizes + 1)
         least = -np.inf if self.b_eq is None else most
         return Knapsack.of(Simplex(), like, integer, sizes, (least, most), (lower, upper))
+
+    def admits(self, x: Tree, integer: Tree) -> bool:
+        x, integer = np.asarray(tree.ravel(x)), np.asarray(tree.ravel(integer))
+        b_ub, b_eq = (np.zeros(0) if b is None else np.asarray(b) for b in (self.b_ub, self.b_eq))
+        data = [getattr(A, "values", A) for A in (self.A_ub, self.A_eq) if A is not None]
+        dtype = min((a.dtype for a in (*data, b_ub, b_eq)), key=lambda dtype: dtype.itemsize)
+        rows = Rows(constraints.stacked((self.A_ub, self.A_eq), x.size), data_error(dtype))
+        limits = np.array([np.r_[np.full(len(b_ub), -np.inf), b_eq], np.r_[b_ub, b_eq]], float)
+        lower, upper = np.asarray(self.bounds).T
+        rounding = np.where(integer, 0, constraints.rounding_of(x, lower, upper, dtype))
+        return not rows.broken(x.astype(float), limits, rounding).any()
 
     # Vertices
 

@@ -90,7 +90,8 @@ class Programs:
         """Try each scaling, until an answer passes that there is no cause to doubt."""
         if np.any((limits[0] > limits[1]) | (limits[0] == np.inf) | (limits[1] == -np.inf)):
             return None, []
-        passed, rejected, errors, empty = [], [], [], False
+        rejected: list[Claim] = []
+        passed, errors, empty = [], [], False
         for model, tolerance, cold in self._attempts():
             widened = self._widened(limits, rejected[0].point) if rejected else limits
             try:
@@ -150,7 +151,8 @@ class Programs:
         whole = lower == upper if self.integer is None else (lower == upper) | self.integer
         whole &= vertex == np.round(vertex)
         may_vanish = (np.abs(vertex) <= claim.resolution) & (lower <= 0) & (upper >= 0)
-        while (broken := self.rows.broken(vertex, sides, whole, self.slack)).any():
+        slack = np.where(whole, 0, self.slack)
+        while (broken := self.rows.broken(vertex, sides, slack * np.abs(vertex))).any():
             noise = may_vanish & (vertex != 0) & (broken @ self.rows.sizes > 0)
             if not noise.any():
                 return None

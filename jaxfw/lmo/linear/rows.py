@@ -37,13 +37,10 @@ class Rows:
         exact = (numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)
         return np.where(exact | np.isinf(numbers), 0, self.eps * np.abs(numbers))
 
-    def broken(self, x: np.ndarray, limits: np.ndarray, whole: Any, slack: float) -> np.ndarray:
-        """Which rows lie outside limits = (low, high).
-
-        The entries of x that are marked `whole` carry no rounding, so their terms excuse nothing.
-        """
+    def broken(self, x: np.ndarray, limits: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """Which rows lie outside limits = (low, high), beyond the `rounding` of each entry of x."""
         values, sizes = self.matrix @ x, np.abs(x)
-        inexact = slack * (self.sizes @ np.where(whole, 0, sizes)) + self.errors @ sizes
+        inexact = self.sizes @ rounding + self.errors @ sizes
         # The sum itself is rounded, though by less than 1 while whole numbers are exact.
         allowed = inexact + np.finfo(float).eps * (self.sizes @ sizes)
         low, high = limits + [[-1], [1]] * (allowed + self.error_of(limits))
