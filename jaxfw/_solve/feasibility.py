@@ -8,8 +8,7 @@ from jax import Array
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import InFace, Membership, Projection, supports
-from jaxfw.lmo.spectral.low_rank import LowRank
+from jaxfw.lmo.abilities import InFace, LowRank, Membership, Projection, supports
 
 _NEAR = 0.01  # of the way to the vertex; a start that is farther off says little about the answer
 

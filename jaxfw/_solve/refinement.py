@@ -27,8 +27,7 @@ from jaxfw._kernels import equilibration, tree
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._solve.derivatives.closures import has_derivative
-from jaxfw.lmo.abilities import supports
-from jaxfw.lmo.spectral.low_rank import LowRank
+from jaxfw.lmo.abilities import LowRank, supports
 
 _MOST_ITERATIONS = 500
 _MARGIN = 1e-3  # aim this far below the goal, since the residual's norm only hints at its gap
