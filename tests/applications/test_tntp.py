@@ -88,3 +88,56 @@ def test_every_spelling_reads_the_same(read, edit, encoding):
 def test_a_broken_file_names_the_place(read, net, trips, message):
     with pytest.raises(ValueError, match=message):
         read(net, trips)
+
+
+@pytest.mark.parametrize(
+    ("weights", "cost"),
+    [({}, 0.22), ({"toll_weight": 0}, 0.12), ({"toll_weight": 1, "distance_weight": 0}, 5)],
+)
+def test_the_files_factors_hold_unless_overridden(read, weights, cost):
+    net = "<TOLL FACTOR> 0.02\n<DISTANCE FACTOR> 0.04\n" + NET
+    assert read(net, **weights).fixed_cost[1] == pytest.approx(cost)
+
+
+ONE_LINK = "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 2\n<NUMBER OF LINKS> 1\n<END OF METADATA>\n"
+ONE_TRIP = "<NUMBER OF ZONES> 2\nOrigin 1\n2 : 30;\n"
+USUAL = "1 2 900 3 5 0.2 4 55 7 2"
+
+
+@pytest.mark.parametrize("gap", ["\t", " ", " \t"])
+@pytest.mark.parametrize(
+    ("names", "link", "toll"),
+    [
+        ("from,to,capacity,length,free_flow_time,b,power,speed,critical_speed,lanes", USUAL, 0),
+        ("Tail,Head,Cap (veh/h),Length,Free Flow Time (min),B,Power,Speed limit,Toll", USUAL, 7),
+        ("Init node,Term node,Toll,fftt,Power,B,Length,Capacity", "1 2 7 5 4 0.2 3 900", 7),
+        ("links,go,from,a,tail,to,a,head", USUAL, 7),
+    ],
+)
+def test_columns_go_by_their_names(read, names, link, toll, gap):
+    net = f"{ONE_LINK}~ {names.replace(',', gap)} ;\n{link} ;\n"
+    network = read(net, ONE_TRIP, toll_weight=100, distance_weight=1)
+    found = network.capacity, network.free_flow_time, network.b, network.power, network.fixed_cost
+    assert np.ravel(found).tolist() == [900, 5, 0.2, 4, 100 * toll + 3]
+
+
+LABELLED = """<NUMBER OF ZONES> 3\n<NUMBER OF NODES> 3\n<NUMBER OF LINKS> 4\n<END OF METADATA>
+2000000000 75 10 1 2 1 1 ;
+75 900 0 1 0 0.15 4 ;
+2000000000 900 10 0 inf 0.15 4 ;
+900 2000000000 10 0 inf 0.15 4 ;
+"""
+BY_LABEL = "<NUMBER OF ZONES> 2\nOrigin 2000000000\n900 : 5;\n"
+
+
+def test_labels_with_gaps_and_closed_links(read):
+    network = read(LABELLED, BY_LABEL)
+    assert network.labels.tolist() == [900, 2_000_000_000, 75]
+    assert network.demand.toarray().tolist() == [[0, 0], [5, 0]]
+    result = traffic.assign(network).check()
+    assert result.flows.tolist() == [5, 5, 0, 0]
+    assert result.value == pytest.approx(2 * 5 + 25 / 10)
+    with pytest.raises(ValueError, match="from zone 900 to zone 2000000000"):
+        read(LABELLED, BY_LABEL + "Origin 900\n2000000000 : 1;")
+    with pytest.raises(ValueError, match="from zone 2000000000 to zone 900"):
+        read("<FIRST THRU NODE> 76\n" + LABELLED, BY_LABEL)

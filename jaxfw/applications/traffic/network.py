@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 _LINK_NUMBERS = ("free_flow_time", "capacity", "b", "power", "fixed_cost")
+_CLOSED_TIME = 1e30  # finite, so that a closed link's flow of 0 costs 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -16,6 +17,9 @@ class Network:
     At the flow x a link takes free_flow_time · (1 + b · (x / capacity)^power) + fixed_cost. Each of
     these is one number, or one for each link. `demand[i, j]`, dense or sparse, is the number of
     trips from zone i to zone j. No route passes through a node below `first_thru_node`.
+
+    A link with an infinite `free_flow_time` is closed. `labels`, if given, holds each node's name
+    in the file that it came from.
 
     >>> from jaxfw.applications import traffic
     >>> traffic.Network([0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], capacity=1)
@@ -31,6 +35,7 @@ class Network:
     power: Any = 4.0
     fixed_cost: Any = 0.0
     first_thru_node: int = 0
+    labels: Any = None
 
     def __post_init__(self) -> None:
         tails, heads = np.asarray(self.tails), np.asarray(self.heads)
@@ -47,12 +52,14 @@ class Network:
         vars(self).update(tails=tails.astype(np.int64), heads=heads.astype(np.int64), demand=demand)
         for name in _LINK_NUMBERS:
             values = np.asarray(getattr(self, name), float)
-            if values.shape not in ((), tails.shape) or not _nonnegative(values).all():
+            valid = values >= 0 if name == "free_flow_time" else _nonnegative(values)
+            if values.shape not in ((), tails.shape) or not valid.all():
                 raise ValueError(
                     f"{name} must be finite and nonnegative: one number, or {len(tails)} of them."
                 )
             vars(self)[name] = np.broadcast_to(values, tails.shape)
-        if len(blocked := np.flatnonzero((self.capacity == 0) & (self.b * self.power > 0))):
+        congests = can_congest(self.free_flow_time, self.b, self.power)
+        if len(blocked := np.flatnonzero((self.capacity == 0) & congests)):
             raise ValueError(f"Link {blocked[0]} has no capacity. Remove it, or set its b to 0.")
 
     @property
@@ -87,10 +94,11 @@ class Delays(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Delays":
-        scale = network.free_flow_time * network.b
-        varies = (scale > 0) & (network.power > 0)
+        time = np.minimum(network.free_flow_time, _CLOSED_TIME)
+        scale = np.where(network.free_flow_time < np.inf, time * network.b, 0)
+        varies = can_congest(network.free_flow_time, network.b, network.power)
         return cls(
-            network.free_flow_time + network.fixed_cost + np.where(varies, 0, scale),
+            time + network.fixed_cost + np.where(varies, 0, scale),
             np.where(varies, scale, 0),
             np.where(varies, network.capacity, 1),
             np.where(varies, network.power, 1),
@@ -103,12 +111,18 @@ class Delays(NamedTuple):
         return self.scale * self.power * self._use(flows) ** (self.power - 1) / self.capacity
 
     def beckmann(self, flows: Any) -> Any:
-        """The sum over the links of the integral of t, whose gradient is `times`."""
+        """The sum over the links of the integral of t, whose gradient is `times` where open."""
         congestion = self.capacity * self._use(flows) ** (self.power + 1) / (self.power + 1)
-        return (self.base * flows + self.scale * congestion).sum()
+        open_base = self.base * (self.base < _CLOSED_TIME)  # keeps the gradient in scale
+        return (open_base * flows + self.scale * congestion).sum()
 
     def _use(self, flows: Any) -> Any:
         return abs(flows) / self.capacity  # rounding can leave an empty link just below zero
+
+
+def can_congest(free_flow_time: Any, b: Any, power: Any) -> Any:
+    """Whether a link's time depends on its flow, and so on its capacity."""
+    return (free_flow_time > 0) & (free_flow_time < np.inf) & (b > 0) & (power > 0)
 
 
 def as_links(network: Network, indices: Any, name: str) -> np.ndarray:

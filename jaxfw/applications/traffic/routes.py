@@ -44,6 +44,7 @@ class Router:
         travels = (pairs.row != pairs.col) & (pairs.data > 0)
         self.origins, self.destinations = pairs.row[travels], pairs.col[travels]
         self.trips = pairs.data[travels]
+        self.is_open, self.labels = network.free_flow_time < np.inf, network.labels
 
         # Numbering only the nodes in use keeps the graph small however they are labelled.
         used = np.unique(np.r_[network.tails, network.heads, self.origins, self.destinations])
@@ -72,6 +73,7 @@ class Router:
         A link with an infinite time is closed. Only routes quicker than `known` are traced.
         """
         known = np.full(len(self.trips), np.inf) if known is None else known
+        times = np.where(self.is_open, times, np.inf)
         quickest = np.lexsort((times, self.arc_of))[self.first_of_arc].astype(np.int32)
         least = np.empty(len(self.trips))
         travellers, arcs = [np.zeros(0, int)], [np.zeros(0, int)]
@@ -97,9 +99,12 @@ class Router:
         least, _ = self.shortest(np.ones(len(self.arc_of)), known=np.zeros(len(self.trips)))
         if len(cut_off := np.flatnonzero(least == np.inf)):
             origin, destination = self.origins[cut_off[0]], self.destinations[cut_off[0]]
+            ends = f"{origin + 1} to zone {destination + 1} (counting from 1)"
+            if self.labels is not None:
+                ends = f"{self.labels[origin]} to zone {self.labels[destination]}"
             raise ValueError(
-                f"No route leads from zone {origin + 1} to zone {destination + 1} (counting from "
-                f"1), but demand[{origin}, {destination}] is {self.trips[cut_off[0]]:g}. Add "
+                f"No route leads from zone {ends}, but "
+                f"demand[{origin}, {destination}] is {self.trips[cut_off[0]]:g}. Add "
                 "links, remove these trips, or check the first through node."
             )
 
