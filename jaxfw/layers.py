@@ -136,6 +136,9 @@ class PerturbedArgmax:
     σ, are unbiased estimates from `optax.perturbations`. A derivative by the oracle's numbers
     moves each sampled vertex, and keeps the choice of it fixed.
 
+    A score of −inf is a mask: its entry of y is as small as the region allows, which is usually 0,
+    and the derivative by that score is 0.
+
     Args:
         lmo: Any oracle of a real region.
         sigma: σ > 0, in the units of the scores.
@@ -161,11 +164,12 @@ class PerturbedArgmax:
         )
 
     def __call__(self, scores: Tree, key: Array) -> Tree:
-        return self._mean(lambda noisy: _argmax(self.lmo, noisy), self._in_sigmas(scores), key)
+        mask = _mask_of(scores := tree.as_inexact(scores))
+        centre = self._in_sigmas(_filled(scores, mask, 0))
+        return self._mean(lambda noisy: _masked_argmax(self.lmo, noisy, mask), centre, key)
 
     def _in_sigmas(self, scores: Tree) -> Tree:
         """An argmax ignores scale, and with σ inside its input optax differentiates by σ too."""
-        scores = tree.as_inexact(scores)
         checks.require_real(scores, "The region of a PerturbedArgmax")
         return tree.scale(1 / jnp.where(self.sigma > 0, self.sigma, jnp.nan), scores)
 
@@ -174,15 +178,17 @@ class PerturbedArgmax:
         return estimate(key, at)
 
     def _loss(self, scores: Tree, target: Tree, key: Array) -> Array:
+        mask = _mask_of(scores)
+        scores = _filled(scores, mask, 0)
         centre = lax.stop_gradient(self._in_sigmas(scores))
 
         def regret(noisy: Tree) -> tuple[Tree, Array]:
-            miss = tree.sub(_argmax(self.lmo, noisy), target)
+            miss = tree.sub(_masked_argmax(self.lmo, noisy, mask), target)
             return miss, tree.vdot(tree.sub(noisy, centre), miss)
 
         # With each sample's vertex held, θ and σ get the exact derivatives of the sampled loss.
         miss, luck = self._mean(regret, centre, key)
-        return tree.vdot(scores, miss) + tree.scale(self.sigma, luck)
+        return tree.vdot(scores, miss) + tree.scale(self.sigma, luck) + _masked_loss(miss, mask)
 
 
 def fenchel_young_loss(
@@ -192,7 +198,8 @@ def fenchel_young_loss(
 
     For a `RegularizedArgmax` it is the shortfall of the target in ⟨θ, y⟩ − strength · Ω(y), and
     zero exactly when the layer gives the target. For a `PerturbedArgmax`, which needs `key`, it is
-    the mean shortfall in ⟨θ + σZ, y⟩. Neither is negative.
+    the mean shortfall in ⟨θ + σZ, y⟩. Neither is negative. The latter is infinite if the target
+    uses an entry that a score of −inf masks.
 
     >>> layer, target = fw.layers.RegularizedArgmax(fw.lmo.Simplex()), jnp.array([1.0, 0.0, 0.0])
     >>> loss = lambda scores: fw.layers.fenchel_young_loss(layer, scores, target)
@@ -217,16 +224,21 @@ def spo_plus_loss(lmo: Any, scores: Tree, true_scores: Tree, target: Tree = None
     """Elmachtoub and Grigas's SPO+ loss: max over the region of ⟨2θ − θ*, y − y*⟩.
 
     It is convex in the scores θ, and bounds the regret ⟨θ*, y* − argmax(θ)⟩ under the true scores
-    θ*. Passing their argmax y* as `target` saves one of the two oracle calls.
+    θ*. Passing their argmax y* as `target` saves one of the two oracle calls. An entry with
+    −inf in either θ or θ* is masked, as in `PerturbedArgmax`.
 
     >>> fw.layers.spo_plus_loss(fw.lmo.Simplex(), jnp.array([0.0, 1.0]), jnp.array([1.0, 0.0]))
     Array(3., dtype=float64)
     """
     lmo, scores = as_oracle(lmo), tree.as_inexact(scores)
     true_scores = _like(scores, true_scores, "true_scores")
-    target = _argmax(lmo, true_scores) if target is None else _like(scores, target, "target")
-    contrast = tree.sub(tree.scale(2, scores), true_scores)
-    return tree.vdot(contrast, tree.sub(_argmax(lmo, lax.stop_gradient(contrast)), target))
+    mask = jax.tree.map(jnp.logical_or, _mask_of(scores), _mask_of(true_scores))
+    if target is None:
+        target = _masked_argmax(lmo, true_scores, _mask_of(true_scores))
+    contrast = _filled(tree.sub(tree.scale(2, scores), true_scores), mask, 0)
+    vertex = _masked_argmax(lmo, lax.stop_gradient(contrast), mask)
+    miss = tree.sub(vertex, _like(scores, target, "target"))
+    return tree.vdot(contrast, miss) + _masked_loss(miss, mask)
 
 
 def _regularized_cost(y: Tree, scores: Tree, strength: Any, regularizer: Callable) -> Array:
@@ -235,6 +247,32 @@ def _regularized_cost(y: Tree, scores: Tree, strength: Any, regularizer: Callabl
 
 def _argmax(lmo: Any, scores: Tree) -> Tree:
     return tree.cast(lmo.argmin(tree.scale(-1, scores)), scores)
+
+
+def _mask_of(scores: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf == -jnp.inf, scores)
+
+
+def _filled(scores: Tree, mask: Tree, value: Any) -> Tree:
+    return jax.tree.map(lambda s, m: jnp.where(m, jnp.asarray(value, s.dtype), s), scores, mask)
+
+
+def _masked_argmax(lmo: Any, scores: Tree, mask: Tree) -> Tree:
+    """Oracles need finite numbers, so a masked entry gets a penalty that outweighs all others."""
+    sizes = jax.tree.leaves(tree.absolute(lax.stop_gradient(_filled(scores, mask, 0))))
+    total = sum(size.sum(dtype=jnp.promote_types(size.dtype, jnp.float32)) for size in sizes)
+    # The margin covers vertices with small entries, and leaves most digits to the other scores.
+    penalty = jnp.where(total > 0, total, 1) * tree.epsilon(scores) ** -0.25
+    penalty = jnp.minimum(penalty, min(float(jnp.finfo(size.dtype).max) for size in sizes))
+    return _argmax(lmo, _filled(scores, mask, -penalty))
+
+
+def _masked_loss(miss: Tree, mask: Tree) -> Array:
+    """Infinite if the target has more in the masked entries than the argmax has, else 0."""
+    miss = lax.stop_gradient(miss)
+    excess = -tree.vdot(tree.cast(mask, miss), miss)
+    is_clear = excess > tree.epsilon(miss) ** 0.5 * tree.max_abs(miss)
+    return jnp.where(is_clear, jnp.inf, jnp.zeros_like(excess))
 
 
 def _like(scores: Tree, other: Tree, name: str) -> Tree:

@@ -153,3 +153,37 @@ def test_pytrees_in_float32_under_strict_rules():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.defaults
+def test_a_score_of_minus_infinity_is_a_mask():
+    """With Gumbel noise the layer is the softmax, and its loss the cross-entropy."""
+    gumbel, key = optax.perturbations.Gumbel(), jax.random.key(0)
+    layer = PerturbedArgmax(lmo.Simplex(), samples=20_000, noise=gumbel)
+    scores, targets = np.float32([-50.5, -np.inf, -50]), np.eye(3, dtype=np.float32)
+    p = np.array([1, 0, np.exp(0.5)]) / (1 + np.exp(0.5))
+    y = layer(scores, key)
+    assert y[1] == 0
+    np.testing.assert_allclose(y, p, atol=0.02)
+    np.testing.assert_allclose(
+        jax.jacobian(layer)(scores, key), np.diag(p) - np.outer(p, p), atol=0.03
+    )
+
+    loss = jax.jit(jax.value_and_grad(fenchel_young_loss, (0, 1)))
+    value, (by_layer, by_scores) = loss(layer, scores, targets[0], key)
+    np.testing.assert_allclose(value, -np.log(p[0]), atol=0.04)
+    np.testing.assert_allclose(by_scores, p - targets[0], atol=0.02)
+    assert np.isfinite(by_layer.sigma)
+    assert loss(layer, scores, targets[1], key)[0] == np.inf
+
+    truth = np.float32([1, -np.inf, 0])
+    value, slope = jax.value_and_grad(spo_plus_loss, 1)(lmo.Simplex(), scores, truth)
+    assert (value, slope.tolist()) == (2, [-2, 0, 2])
+
+
+@pytest.mark.defaults
+def test_masks_leave_an_assignment_its_other_choices():
+    scores = np.float32([[0, 0, -np.inf], [0, 0, -np.inf], [9, 9, -9]])
+    y = PerturbedArgmax(lmo.Birkhoff(), samples=2000)(scores, jax.random.key(0))
+    np.testing.assert_allclose(y, [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]], atol=0.05)
+    assert y[:2, 2].tolist() == [0, 0]
