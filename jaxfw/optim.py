@@ -33,7 +33,7 @@ class FrankWolfeState(NamedTuple):
     gap: Array
     """⟨d, x − v⟩ before the last step. It bounds f(x) − f* only if d is the full gradient."""
     average: Tree
-    """The direction d, if there is momentum."""
+    """The direction d, in float32 at least, if there is momentum."""
     remainder: Tree
     """What rounding took from half-precision parameters, if there are any."""
 
@@ -45,7 +45,7 @@ def frank_wolfe(
     momentum: optax.ScalarOrSchedule | None = None,
     rescale: bool = False,
     per_leaf: bool = False,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Turn a gradient g into the update γ(v − x), where v is the oracle's vertex for g.
 
     Parameters x that start in the region stay in it; see `into_region`. The transformation goes
@@ -79,24 +79,34 @@ def frank_wolfe(
     if momentum is not None and not callable(momentum):
         checks.as_bounded(momentum, "momentum", 0, 1, below=True)
 
+    # `optax.tree_map_params` finds the fields that mirror the parameters by calling `init` with an
+    # empty placeholder. Whether `remainder` is one of them shows only in the real parameters.
+    remainders_made: set[bool] = set()
+
     def init(params: Tree) -> FrankWolfeState:
-        dtype = tree.real_dtype([_widen(params), jnp.float32(0)])
-        inside = _contains(regions, params)
+        wide, leaves = _widen(params), jax.tree.leaves(params)
+        dtype = tree.real_dtype([wide, jnp.float32(0)])
+        inside = _contains(regions, params) if leaves else True
         if not checks.is_traced(inside) and not inside:
             warnings.warn(
                 "params lie outside the region, and Frank-Wolfe steps only approach it. "
                 "Start from fw.optim.into_region(lmo, params).",
                 stacklevel=2,
             )
-        has_half = any(map(_is_half, jax.tree.leaves(params)))
+        has_half = any(map(_is_half, leaves)) if leaves else remainders_made != {False}
+        if leaves:
+            remainders_made.add(has_half)
         return FrankWolfeState(
             count=jnp.zeros((), jnp.int32),
             gap=jnp.full((), jnp.inf, dtype),
-            average=None if momentum is None else tree.zeros_like(params),
+            average=None if momentum is None else tree.zeros_like(wide),
             remainder=tree.zeros_like(params) if has_half else None,
         )
 
-    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, FrankWolfeState]:
+    def update(
+        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, FrankWolfeState]:
+        del extra_args  # they are meant for other links of a chain
         if params is None:
             raise ValueError(
                 "frank_wolfe steps from the parameters towards a vertex, so it needs them: "
@@ -106,7 +116,7 @@ def frank_wolfe(
         rate, rho = (f(state.count) if callable(f) else f for f in (learning_rate, momentum))
         return _update(regions, rate, rho, rescale, updates, state, params)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def into_region(lmo: Any, params: Tree, *, per_leaf: bool = False) -> Tree:

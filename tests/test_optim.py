@@ -197,3 +197,49 @@ def test_bad_input():
         frank_wolfe(0.1, BALL)
     with pytest.warns(UserWarning, match="into_region"):
         optimizer.init(TARGET)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_a_slow_average_of_half_precision_gradients_keeps_moving(dtype):
+    optimizer = fw.optim.frank_wolfe(fw.lmo.Box(-1.0, 1.0), 0.0, momentum=0.9999)
+    x = jnp.zeros(1, dtype)
+    _, state = optimizer.update(x + 1, optimizer.init(x), x)
+    state = jax.lax.fori_loop(0, 1000, lambda _, s: optimizer.update(x, s, x)[1], state)
+    np.testing.assert_allclose(state.average, 0.9999**1000, rtol=1e-3)
+
+
+@pytest.mark.parametrize("momentum", [None, 0.9])
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+def test_tree_map_params_finds_the_fields_that_mirror_the_parameters(dtype, momentum):
+    ball, names = fw.lmo.L2Ball(), {"w": "weight", "b": "bias"}
+    optimizer = fw.optim.frank_wolfe({"w": ball, "b": ball}, 0.1, momentum=momentum)
+    state = optimizer.init({"w": jnp.zeros(2, dtype), "b": jnp.zeros(1, dtype)})
+    mapped = optax.tree_map_params(optimizer, lambda _, name: name, state, names)
+    assert mapped.average == (names if momentum else None)
+    assert mapped.remainder == (names if dtype == jnp.bfloat16 else None)
+    assert mapped.count == 0
+
+
+def test_extra_keyword_arguments_are_ignored():
+    optimizer, x = fw.optim.frank_wolfe(fw.lmo.Box(-1.0, 1.0), 0.5), jnp.zeros(1)
+    assert optimizer.update(x + 1, optimizer.init(x), x, value=1.0)[0] == -0.5
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.MultiSteps(optax.sgd(0.1), 2)])
+@pytest.mark.parametrize(
+    "owner",
+    [
+        fw.methods.FrankWolfe,
+        fw.methods.BlendedPairwise,
+        fw.methods.DecompositionInvariant,
+        fw.methods.BlockCoordinate,
+        fw.stochastic.Minibatch,
+        fw.stochastic.Momentum,
+        fw.stochastic.VarianceReduced,
+        lambda step_size: fw.steps.chain(0.5, step_size),
+    ],
+)
+def test_an_optimiser_is_no_step_size(owner, optimizer):
+    with pytest.raises(TypeError, match=r"optax optimiser.*schedule"):
+        owner(step_size=optimizer)

@@ -95,6 +95,12 @@ def as_rule(rule: Any) -> StepRule:
     if isinstance(rule, type):
         raise TypeError(f"step_size is the class {rule.__name__}. Create it: {rule.__name__}().")
     if hasattr(rule, "init") and hasattr(rule, "update"):
+        if any(cls.__module__.startswith("optax.") for cls in type(rule).__mro__):
+            raise TypeError(
+                "step_size is an optax optimiser, but must be a rule from fw.steps, a number, or a "
+                "schedule such as optax.cosine_decay_schedule(...). To train with optax, use "
+                "fw.optim.frank_wolfe."
+            )
         return rule
     if callable(rule):
         return _Schedule(as_node(rule))
