@@ -88,9 +88,10 @@ class _Finder:
         if not name.startswith("jaxfw."):
             return None
         for finder in sys.meta_path:
-            if not isinstance(finder, _Finder) and (spec := finder.find_spec(name, path, target)):
-                if spec.loader is None:  # a folder without code, left behind by an upgrade
-                    continue
+            if isinstance(finder, _Finder) or not hasattr(finder, "find_spec"):
+                continue
+            # Without a loader it is a folder with no code, such as an upgrade leaves behind.
+            if (spec := finder.find_spec(name, path, target)) and spec.loader:
                 spec.loader = _Completing(spec.loader, self.complete)  # type: ignore[assignment]
                 return spec
         if name in _HOMES or name in _FOLDERS:
