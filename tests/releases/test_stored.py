@@ -138,16 +138,18 @@ def test_an_exported_solve_gives_a_solution(stored, name):
     np.testing.assert_allclose(
         *(cases.flat(lmo.argmin(solution.state.grad)) for lmo in (solution.lmo, region)), atol=1e-6
     )
-    if name != "blocks":
+    if name not in ("blocks", "invariant"):
         weights, vertices = solution.decomposition()
         np.testing.assert_allclose(np.tensordot(weights, vertices, 1), solution.x, atol=1e-9)
     if name == "projected":
-        np.testing.assert_allclose(solution.dual_prices()["radius"], -PRICE, atol=1e-6)
+        np.testing.assert_allclose(solution.dual_prices()["total"], -PRICE, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", quick([*SOLVED, "plain", "compact"], "blended_pairwise"))
 def test_an_exported_solution_is_a_start_and_a_state(stored, name):
     solution, solver = load(stored, name)(TARGET), cases.solver_for(name)
+    if name in cases.OWN_ORACLES:  # a plain object is the same region only as itself
+        solver = fw.Solver(cases.loss, solution.lmo, (TARGET,), method=cases.OWN_ORACLES[name][0])
     warm = solver.init(solution)
     np.testing.assert_allclose(cases.flat(warm.x), cases.flat(solution.x), atol=1e-9)
     if warm.active_set is not None:

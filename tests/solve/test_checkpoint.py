@@ -63,7 +63,8 @@ def test_resumes_bit_for_bit(name, tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", paused)
         checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "state", first)
+        assert_same_bits(checkpointer.restore(tmp_path / "state", first), paused)
+        restored = solver.restore(checkpointer.restore(tmp_path / "state"))
     # Back to where a fresh state lives, so that both runs share one compiled step.
     restored = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), restored)
     assert_same_bits(restored, paused)
@@ -75,7 +76,7 @@ def work(folder, waits):
     solver, state = solver_for("lazy")
     with ocp.CheckpointManager(folder) as manager:
         if (latest := manager.latest_step()) is not None:
-            state = manager.restore(latest, args=ocp.args.StandardRestore(state))
+            state = solver.restore(manager.restore(latest, args=ocp.args.StandardRestore()))
         began = int(state.steps)
         while state.steps < TOTAL:
             state = advanced(solver, state, CHUNK)

@@ -47,7 +47,8 @@ def restore(loop: Loop, saved: Any, like: Tree) -> State:
         )
     if np.ndim(_child(saved, "steps")) > 0:
         raise ValueError("The saved state is a batch. Use jax.vmap(solver.restore)(saved).")
-    x = _variable(_child(saved, "x"), like, loop.problem.lmo)
+    lmo = loop.problem.lmo
+    x = _variable(_child(saved, "x"), like, lmo)
     try:
         blank = jax.eval_shape(lambda x: _begin(replace(loop, history_length=0), Seed(x, True)), x)
     except (TypeError, ValueError, AttributeError) as error:
@@ -58,7 +59,8 @@ def restore(loop: Loop, saved: Any, like: Tree) -> State:
         ) from error
     active = _active_set(_child(saved, "active_set"), blank.active_set, loop)
     if active is not None:
-        _require_near(active.combine(loop.problem.lmo, active.weights), x, "its active set")
+        point, vertex = active.combine(lmo, active.weights), active.vertex(lmo, jnp.int32(0))
+        _require_near(point, x, vertex, "its active set")
     if (history := _child(saved, "history")) is not None:
         history = _history(history, blank)
     try:
@@ -96,7 +98,7 @@ def _has_old_atoms(active: ActiveSet | None) -> bool:
 def _begun_again(loop: Loop, saved: Any, x: Tree, active: ActiveSet | None) -> State:
     """The first audit is still due, so a verdict of another release is not taken on trust."""
     state = _begin(replace(loop, history_length=0), Seed(x, True, active))
-    _require_near(state.x, x, "this solver's region")
+    _require_near(state.x, x, loop.problem.vertex(state), "this solver's region")
     if active is not None and active.capacity == state.active_set.capacity:  # type: ignore[union-attr]
         # Unless the method has rearranged the set, the vertices without weight stay in store.
         same = jnp.array_equal(active.weights, state.active_set.weights)  # type: ignore[union-attr]
@@ -168,10 +170,10 @@ def _history(saved: Any, blank: State) -> History:
     )
 
 
-def _require_near(point: Tree, x: Tree, what: str) -> None:
+def _require_near(point: Tree, x: Tree, vertex: Tree, what: str) -> None:
     distance = tree.max_abs(tree.sub(point, x))
     # Far above the drift of rounding, and far below the distance to another problem's point.
-    limit = tree.epsilon(x) ** (1 / 3) * jnp.maximum(tree.max_abs(x), 1)
+    limit = tree.epsilon(x) ** (1 / 3) * tree.max_abs([x, vertex])
     if not checks.is_traced(distance) and distance > limit:
         raise ValueError(f"The saved x is {distance:.2g} away from {what}. {_REMEDY}")
 

@@ -40,7 +40,7 @@ def register_module(module: ModuleType) -> None:
             _register(cls, _SharedName(_VERSION_2), _read)
 
 
-def _register(cls: type, name: str, read: Callable[[bytes, Any], Any]) -> None:
+def _register(cls: type, name: str, read: Callable[..., Any]) -> None:
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=name,

@@ -115,7 +115,7 @@ def public_types() -> dict[str, type]:
     """Every class that jaxfw hands out, by its path. This imports the modules that define them."""
 
     def under(module: ModuleType, prefix: str) -> dict[str, type]:
-        found = {}
+        found: dict[str, type] = {}
         for name in module.__all__:
             if isinstance(value := getattr(module, name), ModuleType):
                 found |= under(value, f"{prefix}{name}.")
@@ -130,8 +130,9 @@ def public_types() -> dict[str, type]:
 def layout_of(cls: Any) -> Layout:
     if is_stand_in(cls):
         return cls.layout
+    static: tuple[str, ...]
     if issubclass(cls, tuple):
-        role, children, static = "tuple", cls._fields, ()  # type: ignore[attr-defined]
+        role, children, static = "tuple", cls._fields, ()
     else:
         fields = dataclasses.fields(cls)
         static = tuple(field.name for field in fields if field.metadata.get("static"))
@@ -210,7 +211,7 @@ def build(cls: Any, fields: dict[str, Any]) -> Any:
 
 def _defaults(cls: Any, given: set[str]) -> dict[str, Any]:
     if issubclass(cls, tuple):
-        return {name: cls._field_defaults[name] for name in cls._fields if name not in given}  # type: ignore[attr-defined]
+        return {name: cls._field_defaults[name] for name in cls._fields if name not in given}
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     return {
         field.name: field.default_factory() if callable(field.default_factory) else field.default

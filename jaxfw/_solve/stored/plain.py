@@ -73,7 +73,7 @@ def allow_in_exports(thing: T) -> T:
 
 def write(value: Any) -> Any:
     """A value as JSON data."""
-    cls = type(value)
+    cls: Any = type(value)
     if value is None or cls in (bool, int, str) or (cls is float and math.isfinite(value)):
         return value
     if cls is float:
@@ -96,7 +96,7 @@ def write(value: Any) -> Any:
     if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
         return {"name": _write_name(value)}
     if cls in layouts.TODAYS_TYPES or layouts.is_stand_in(cls):
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {"own": [layouts.layout_of(cls), {key: write(fields[key]) for key in fields}]}
     if cls in layouts.TODAYS_HELPERS and not isinstance(value, enum.Enum):
         layout = Layout(cls.__name__, "record", (), tuple(vars(value)))
@@ -130,7 +130,8 @@ def _write_tree(structure: Any) -> list:
 
 
 def _write_object(value: Any) -> list:
-    maker, args, state, items, pairs = (*value.__reduce_ex__(4), None, None, None)[:5]
+    recipe: Any = (*value.__reduce_ex__(4), None, None, None)
+    maker, args, state, items, pairs = recipe[:5]
     is_called = maker is not copyreg.__newobj__  # type: ignore[attr-defined]
     cls, args = (maker, args) if is_called else (args[0], args[1:])
     if not isinstance(cls, type) or items is not None:
@@ -167,7 +168,9 @@ class Reader:
                 return jnp.dtype(name)
             case {"array": [dtype, shape, text, kind]}:
                 array = np.frombuffer(base64.b64decode(text), dtype).reshape(shape).copy()
-                return {"numpy": np.asarray, "jax": jnp.asarray}.get(kind, lambda a: a[()])(array)
+                if kind == "jax":
+                    return jnp.asarray(array)
+                return array[()] if kind == "scalar" else array
             case {"own": [layout, fields]}:
                 fields = {key: self.read(held) for key, held in fields.items()}
                 return layouts.build(self._class_for(_as_layout(layout)), fields)
@@ -193,14 +196,14 @@ class Reader:
 
     def _tree(self, node: Any, children: list) -> Any:
         parts = [self._tree(*child) for child in children]
-        leaf = jax.tree.structure(0)
+        leaf: Any = jax.tree.structure(0)
         if node is None:
             return leaf
         if isinstance(node[0], str):
             data = _find(node[0]), self.read(node[1])
             return leaf.from_node_data_and_children(jax.tree_util.default_registry, data, parts)
         filled = [part.unflatten([0] * part.num_leaves) for part in parts]
-        return jax.tree.structure(self.node(*node, filled))
+        return jax.tree.structure(self.node(node[0], node[1], filled))
 
 
 def _as_layout(data: Any) -> Layout:
@@ -231,7 +234,7 @@ def _instance(name: str, is_called: bool, args: tuple, state: Any, pairs: tuple)
         is_called and name not in _allowed and not issubclass(cls, enum.Enum)
     ):
         raise ValueError(f"This export asks to call {name.replace(':', '.')}, so it is refused.")
-    instance: Any = cls(*args) if is_called else cls.__new__(cls, *args)  # type: ignore[call-overload]
+    instance: Any = cls(*args) if is_called else cls.__new__(cls, *args)
     if state is not None and hasattr(cls, "__setstate__"):
         instance.__setstate__(state)
     elif state is not None:
