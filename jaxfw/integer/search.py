@@ -113,9 +113,14 @@ class Search:
         node = node._replace(bound=max(node.bound, float(outcome.bound)), start=outcome.end)
         if node.bound < self.cutoff and status != Status.ORACLE_FAILED:
             self._complete(outcome)
-        exhausted = status == Status.CONVERGED and self.value <= value + outcome.resolution
         refused = outcome.candidate_value < self.value  # or it would be the incumbent now
         splits = np.any(self.integer & (node.lower < node.upper))
+        # A solve may converge with a gap far above its error. Better points could hide in that gap,
+        # unless the node's own solution has been offered already.
+        margin = float(outcome.resolution)
+        if splits or refused:
+            margin = min(margin, self.options.share * abs(value))
+        exhausted = status == Status.CONVERGED and self.value <= value + margin
         suspect = status == Status.ORACLE_FAILED or (
             refused and not splits and not self.integer.all()
         )
