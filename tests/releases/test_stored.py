@@ -142,7 +142,7 @@ def test_an_exported_solve_gives_a_solution(stored, name):
         weights, vertices = solution.decomposition()
         np.testing.assert_allclose(np.tensordot(weights, vertices, 1), solution.x, atol=1e-9)
     if name == "projected":
-        np.testing.assert_allclose(solution.dual_prices()["total"], -PRICE, atol=1e-6)
+        np.testing.assert_allclose(solution.dual_prices()["sum"], -PRICE, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", quick([*SOLVED, "plain", "compact"], "blended_pairwise"))
