@@ -32,17 +32,19 @@ class Diamond(HasBounds, CompactOracle):
 
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)
-        centre, half = self._frame(x)
-        away = jnp.maximum(jnp.abs(tree.ravel(x) - centre) - face_slack(x) * jnp.abs(centre), 0)
+        entries, slack, (centre, half) = tree.ravel(x), feasibility_slack(x), self._frame(x)
+        away = jnp.maximum(jnp.abs(entries - centre) - face_slack(x) * jnp.abs(centre), 0)
         used = jnp.where(away == 0, 0, tree.divide(away, half, jnp.inf))
-        return used.sum() <= 1 + feasibility_slack(x)
+        # The sum cannot see a small step past a bound that is much nearer to 0 than the centre is.
+        boxed = jnp.abs(entries - self._boxed(entries, x)) <= slack * jnp.abs(entries)
+        return (used.sum() <= 1 + slack) & boxed.all()
 
     def argmin_atom(self, direction: Tree) -> Picks:
         return _UNIT.argmin_atom(self._frame(direction)[1] * tree.ravel(direction))
 
     def expand(self, atom: Picks, like: Tree) -> Tree:
         centre, half = self._frame(like)
-        return tree.unravel(centre + half * _UNIT.expand(atom, centre), like)
+        return tree.unravel(self._boxed(centre + half * _UNIT.expand(atom, centre), like), like)
 
     def compress(self, vertex: Tree) -> Picks:
         centre, half = self._frame(vertex)
@@ -62,12 +64,16 @@ class Diamond(HasBounds, CompactOracle):
         self.validate(y)
         centre, half = self._frame(y)
         offset = jnp.where(half > 0, tree.ravel(y) - centre, 0)
-        offset = lax.cond(
+        nearest = lax.cond(
             tree.divide(jnp.abs(offset), half).sum() > 1,
-            lambda: norms.signs(offset) * half * _shares(jnp.abs(offset), half),
-            lambda: offset,
+            lambda: centre + norms.signs(offset) * half * _shares(jnp.abs(offset), half),
+            lambda: jnp.where(half > 0, tree.ravel(y), centre),
         )
-        return tree.unravel(centre + offset, y)
+        return tree.unravel(self._boxed(nearest, y), y)
+
+    def _boxed(self, entries: Array, like: Tree) -> Array:
+        lower, upper = self.bounds(like)
+        return jnp.where(entries < lower, lower, jnp.where(entries > upper, upper, entries))
 
     def _frame(self, x: Tree) -> tuple[Array, Array]:
         lower, upper = self.bounds(x)

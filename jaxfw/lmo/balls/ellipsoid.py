@@ -64,7 +64,8 @@ class Ellipsoid(HasRadius, CompactOracle):
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)
         factor, center, reach = self._frame(x)
-        rounding = face_slack(x) * norms.euclidean(tree.matmul(abs(tree.ravel(x)), abs(factor)))
+        terms = jnp.maximum(abs(tree.ravel(x)), abs(center))
+        rounding = face_slack(x) * norms.euclidean(tree.matmul(terms, abs(factor)))
         length = norms.euclidean(tree.matmul(tree.ravel(x) - center, factor))
         return (length <= reach * (1 + feasibility_slack(x)) + rounding) & tree.all_finite(x)
 

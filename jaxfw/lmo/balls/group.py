@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw._base.pytree import assign, pytree
-from jaxfw._kernels import norms, select, tree
+from jaxfw._kernels import norms, segments, select, tree
 from jaxfw._kernels.threshold import onto_capped_simplex
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.balls.norm_ball import NormBall
@@ -74,7 +74,9 @@ class GroupBall(NormBall):
     def _lengths(self, vector: Array) -> Array:
         size = norms.peak(vector)
         unit = norms.over(vector, size)
-        squares = jax.ops.segment_sum(jnp.real(jnp.conj(unit) * unit), self.groups, self.count)
+        are_long = vector.size > segments.SHORT * self.count
+        add = segments.sums if are_long else jax.ops.segment_sum
+        squares = add(jnp.real(jnp.conj(unit) * unit), self.groups, self.count)
         return size * norms.power(squares, 0.5)
 
 

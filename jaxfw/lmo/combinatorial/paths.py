@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from jaxfw._base.pytree import assign, pytree
-from jaxfw._kernels import tree
+from jaxfw._kernels import segments, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import face_slack, feasibility_slack
 from jaxfw.lmo.combinatorial.graph import NO_ANSWER, EdgePolytope
@@ -76,12 +76,13 @@ class ShortestPath(EdgePolytope):
 
     @only_if("acyclic")
     def contains(self, x: Tree) -> Array:
-        flow, slack = tree.ravel(tree.as_inexact(x)), feasibility_slack(tree.as_inexact(x))
-        tails, heads = self.edges.T
-        surplus = jnp.zeros(self.nodes, flow.dtype).at[heads].add(flow).at[tails].add(-flow)
+        x = tree.as_inexact(x)
+        flow, ends = tree.ravel(x), jnp.asarray(self.edges)
+        surplus = segments.sums(jnp.stack([-flow, flow], 1), ends, self.nodes)
         surplus = surplus.at[self.source].add(1).at[self.target].add(-1)
-        allowed = (flow >= -slack) & (self.usable | (flow <= slack))
-        return jnp.all(allowed) & jnp.all(jnp.abs(surplus) <= slack)
+        allowed = (flow >= -face_slack(x)) & (self.usable | (flow <= face_slack(x)))
+        # A node keeps the rounding of the whole unit, which earlier steps may have sent through it.
+        return jnp.all(allowed) & jnp.all(jnp.abs(surplus) <= feasibility_slack(x))
 
     @only_if("acyclic")
     def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfw._base.pytree import assign, pytree
 from jaxfw._base.status import Status
@@ -40,11 +40,11 @@ class Permutahedron(CompactOracle):
 
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)
-        weights = self._weights_for(x)
-        # No j entries may sum to more than the j largest weights.
-        excess = jnp.cumsum(jnp.sort(tree.ravel(x))[::-1] - weights)
-        slack = feasibility_slack(x) * jnp.ptp(weights) + face_slack(x) * jnp.abs(weights).sum()
-        return jnp.all(excess <= slack) & (excess[-1] >= -slack)
+        entries, weights = jnp.sort(tree.ravel(x))[::-1], self._weights_for(x)
+        # Given the total, either side implies the other, but only to the rounding of its own terms.
+        sides = ((entries, weights), (-entries[::-1], -weights[::-1]))
+        excess = jnp.stack([_excess(*side, x) for side in sides])
+        return jnp.all(excess <= 0) & tree.all_finite(x)
 
     def argmin_atom(self, direction: Tree) -> Array:
         order = isotonic.falling_order(-tree.ravel(direction))
@@ -58,8 +58,25 @@ class Permutahedron(CompactOracle):
         self.validate(y)
         entries = tree.ravel(y)
         order = isotonic.falling_order(entries)
-        nearest = isotonic.onto_permutahedron(entries[order], self._weights_for(y))
+        weights = self._weights_for(y)
+        nearest = isotonic.onto_permutahedron(entries[order], weights)
+        # Small entries that share a pool with large ones have the rounding of those.
+        nearest -= _overshoot(nearest, weights, y)
+        nearest += _overshoot(-nearest[::-1], -weights[::-1], y)[::-1]
         return tree.unravel(isotonic.unsort(nearest, order), y)
 
     def _weights_for(self, x: Tree) -> Array:
         return jnp.asarray(self.weights).astype(tree.real_dtype(x))
+
+
+def _excess(entries: Array, weights: Array, like: Tree, share: float = 1.0) -> Array:
+    """How far the first j entries sum above the first j weights, beyond a share of the slack."""
+    terms = jnp.cumsum(jnp.abs(weights))  # where the bound is tight, those of the entries too
+    drift = feasibility_slack(like) * jnp.minimum(terms, weights[0] - weights[-1])
+    return jnp.cumsum(entries - weights) - share * (face_slack(like) * terms + drift)
+
+
+def _overshoot(entries: Array, weights: Array, like: Tree) -> Array:
+    """What to take from each entry, so that every sum is well within its slack."""
+    excess = _excess(*lax.stop_gradient((entries, weights)), like, share=0.25)
+    return jnp.diff(lax.cummax(jnp.maximum(excess, 0)), prepend=jnp.zeros(1, excess.dtype))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import as_node, assign, pytree
-from jaxfw._kernels import tree
+from jaxfw._kernels import segments, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle, feasibility_slack
 from jaxfw.lmo.inputs import as_integers, as_labels
@@ -111,8 +111,7 @@ class Subspace(Oracle):
 def _average(labels: Array, signs: Array, sizes: Array, x: Array) -> Array:
     x = tree.as_inexact(x)
     checks.require_like(x, labels, "The point given to deflate")
-    sums = jnp.zeros(len(sizes), x.dtype).at[labels].add(signs.astype(x.dtype) * x)
-    return sums / sizes.astype(x.dtype)
+    return segments.sums(signs.astype(x.dtype) * x, labels, len(sizes)) / sizes.astype(x.dtype)
 
 
 def _repeat(labels: Array, signs: Array, sizes: Array, y: Array) -> Array:

@@ -4,14 +4,18 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfw._base.pytree import pytree
 from jaxfw._kernels import matrices, select, tree
+from jaxfw._kernels.control import when
 from jaxfw.lmo.base import feasibility_slack
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
 from jaxfw.lmo.spectral.region import MatrixRegion
+
+_SKETCHED_SIZE = 128  # up to here, all the singular values cost little
+_SKETCH_SHARE = 8  # a sketch has this many times fewer columns
 
 
 class Pair(NamedTuple):
@@ -70,15 +74,18 @@ class NuclearBall(PairHull, MatrixRegion):
     def contains(self, x: Array) -> Array:
         x = self._matrix(x)
         scaled, scale = matrices.normalised(matrices.widen(x))
-        allowed = self.radius_for(scaled) * (1 + feasibility_slack(x))
-        # The nuclear norm lies between the 2-norm and the 1-norm of the rows' lengths.
         lengths = jnp.linalg.norm(scaled, axis=1)
-        inside, possible = scale * lengths.sum() <= allowed, scale * tree.norm(lengths) <= allowed
-        return tree.all_finite(x) & lax.cond(
-            inside | ~possible,
-            lambda: inside,
-            lambda: scale * jnp.linalg.svd(scaled, compute_uv=False).sum() <= allowed,
-        )
+        size, side = tree.norm(lengths), min(x.shape)
+        # Each singular value has the rounding of the largest, also those that should be zero.
+        rounding = side * tree.epsilon(scaled) * scale * size
+        allowed = self.radius_for(scaled) * (1 + feasibility_slack(x)) + rounding
+        # The nuclear norm lies between the 2-norm and the 1-norm of the rows' lengths.
+        inside, possible = scale * lengths.sum() <= allowed, scale * size <= allowed
+        for bound in (_sketched_norm, _norm) if side > _SKETCHED_SIZE else (_norm,):
+            inside = when(
+                possible & ~inside, lambda _, f=bound: scale * f(scaled) <= allowed, inside
+            )
+        return tree.all_finite(x) & inside
 
     def compress(self, vertex: Array) -> Pair:
         vertex, _ = matrices.normalised(matrices.widen(vertex))
@@ -92,3 +99,15 @@ class NuclearBall(PairHull, MatrixRegion):
         target = x - shift
         adjoint_times = functools.partial(self._adjoint_times, target)
         return self._feasible(*self._within_span(self._times(target, guess), adjoint_times))
+
+
+def _norm(x: Array) -> Array:
+    return jnp.linalg.svd(x, compute_uv=False).sum()
+
+
+def _sketched_norm(x: Array) -> Array:
+    """An upper bound on the nuclear norm from a few products. It is tight if x has low rank."""
+    probes = matrices.noise((x.shape[1], min(x.shape) // _SKETCH_SHARE), 0, x.dtype)
+    basis = matrices.orthonormal(tree.matmul(x, probes))
+    core = tree.matmul(matrices.adjoint(basis), x)
+    return _norm(core) + min(x.shape) ** 0.5 * tree.norm(x - tree.matmul(basis, core))

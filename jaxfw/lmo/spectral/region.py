@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._kernels import matrices, spectrum, tree
+from jaxfw._kernels import matrices, norms, spectrum, tree
 from jaxfw.lmo.base import Oracle, feasibility_slack
 
 
@@ -50,10 +50,10 @@ class MatrixRegion(Oracle):
         """Membership of a Hermitian region, but for the cap."""
         wide = matrices.widen(x)
         total, _ = self.limits(wide)
-        slack = feasibility_slack(x) * total
+        slack = feasibility_slack(x) * norms.euclidean(wide)
         unspent = total - jnp.real(jnp.trace(wide))
         return (
             jnp.all(jnp.abs(wide - matrices.adjoint(wide)) <= slack)
-            & ((jnp.abs(unspent) if self.spends_all else -unspent) <= slack)
+            & ((jnp.abs(unspent) if self.spends_all else -unspent) <= feasibility_slack(x) * total)
             & matrices.is_semidefinite(wide, slack)
         )
