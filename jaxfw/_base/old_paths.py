@@ -39,9 +39,9 @@ _MOVES = {
     ("methods", "methods.active_set"): "away blended correction gram moves pairwise pivoting "
     "quadratic skeleton weight_space",
     ("methods", "methods.block_coordinate"): "block_coordinate=method blocks orders",
-    ("methods", "methods.spectral"): "spectral=method factored rank_ladder",
+    ("methods", "methods.spectral"): "spectral=method factored rank_ladder=widths",
     ("methods.corrective", "methods.corrective"): "caratheodory conjugate gradient model newton "
-    "trial weights",
+    "trial weights=hull",
     ("steps", "steps"): "base golden line model open_loop secant shrinking",
     ("stochastic", "stochastic"): "epochs estimators solve",
     ("testing", "testing"): "oracles steps",

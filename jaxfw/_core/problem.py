@@ -53,7 +53,7 @@ class Problem:
         return jnp.maximum(self.tolerance(state) - state.monitor.rounding, state.monitor.rounding)
 
     def spare_steps(self, state: State) -> Array:
-        """How many more steps than one a method may take, and add to `steps`, before it returns."""
+        """How many more steps than one a method may take at once, and report in `steps_taken`."""
         if self.pause_at is None:
             return jnp.int32(0)
         limit = jnp.minimum(jnp.asarray(self.pause_at, jnp.int32), state.monitor.next_audit)

@@ -102,7 +102,7 @@ class Loop:
 
     def _advance(self, state: State) -> State:
         state = self.method.step(self.problem, state)
-        state = state.replace(steps=state.steps + 1)
+        state = state.replace(steps=state.steps + self.method.steps_taken(state))
         if self.callback is not None:
             stops = ~_verdict(self.callback, state)
             state = state.replace(status=flag(state.status, stops, Status.STOPPED))

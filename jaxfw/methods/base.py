@@ -1,6 +1,7 @@
 """The method protocol."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -14,6 +15,14 @@ from jaxfw.steps import Exact, Secant, StepRule
 from jaxfw.steps.base import as_rule
 
 _DEFAULT_RTOL = 1e-3  # of the slope; a parabola then has a millionth of its decrease left
+
+
+class Stages(NamedTuple):
+    """A method in two parts, so that a plain call compiles the rare one only once it is due."""
+
+    common: "Method"
+    rare: "Method"
+    is_due: Callable[[State], Array]
 
 
 class Method:
@@ -47,6 +56,14 @@ class Method:
     def step(self, problem: Problem, state: State) -> State:
         """Move once."""
         raise NotImplementedError(f"{type(self).__name__} must define step(problem, state).")
+
+    def steps_taken(self, state: State) -> Any:
+        """How many steps the loop is to count for the last call; see `Problem.spare_steps`."""
+        return 1
+
+    def stages(self, problem: Problem, state: State) -> Stages | None:
+        """At trace time: the same steps in two parts, if one is dear to compile and seldom due."""
+        return None
 
     def refresh(self, problem: Problem, state: State) -> State:
         """Clear accumulated rounding error; called now and then, and before a certificate."""

@@ -73,7 +73,7 @@ def test_completes_a_matrix_in_narrow_steps(kind):
     assert_certified(kind(0.8), args, solution, 1e-10)
     assert solution.method == "Spectral" and rank_of(solution.x) == 3
     assert solution.steps <= 50 and solution.state.oracle_calls <= 8
-    assert solution.state.method_state.rung.level == 0
+    assert solution.state.method_state.level.number == 0
 
 
 @both
@@ -231,7 +231,7 @@ def test_the_width_grows_and_shrinks_with_the_rank():
     solver = fw.Solver(loss, region, (1.5 * target, weights, tilt), tol=1e-10)
     first = state = solver.init(np.eye(n) / n)
     state = solver.run(state).check().state
-    assert state.method_state.rung.level == 1 and 12 < rank_of(state.x) < 48
+    assert state.method_state.level.number == 1 and 12 < rank_of(state.x) < 48
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
 
     args = (1.5 * instance((n, n), 2)[0], weights, tilt)
@@ -239,7 +239,7 @@ def test_the_width_grows_and_shrinks_with_the_rank():
     state = state.replace(value=value, grad=grad, gap=first.gap, certified=~state.certified)
     solution = fw.Solver(loss, region, args, tol=1e-10).run(state.replace(status=first.status))
     assert_certified(region, args, solution, 1e-10)
-    assert solution.state.method_state.rung.level == 0
+    assert solution.state.method_state.level.number == 0
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.nuclear import Pair
 from jaxfw.lmo.spectral.rank_one import RankOneHull
 from jaxfw.lmo.spectral.tangent import Move, TangentSpace
-from jaxfw.methods.spectral.rank_ladder import Ladder
+from jaxfw.methods.spectral.widths import Widths
 
 _NARROWEST = 16  # columns; each width is compiled, and fewer would save little
 _SETTLED = 0.01  # of the least value of x: the most that a direction it lacks may deserve
@@ -54,11 +54,11 @@ def move(
 
 def _widths(lmo: RankOneHull, state: State) -> list[int]:
     """Those worth a try: none if the matrix is small, or its factors are unknown."""
-    ladder = Ladder.of(_NARROWEST, lmo.matrix_shape(state.x), state.x.size)
+    widths = Widths.of(_NARROWEST, lmo.matrix_shape(state.x), state.x.size)
     if supports(lmo, FullRank):
-        return [width for width in ladder.widths if width < ladder.full_rank]
+        return [width for width in widths.each if width < widths.full_rank]
     has_factors = state.active_set is not None and isinstance(state.active_set.atoms, Pair)
-    return list(ladder.widths) if has_factors else []
+    return list(widths.each) if has_factors else []
 
 
 def _leading_factors(lmo: RankOneHull, state: State, width: int) -> Factors:

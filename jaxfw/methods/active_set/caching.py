@@ -26,10 +26,12 @@ class Cache(NamedTuple):
     gram: Gram
     """⟨vᵢ, Avⱼ⟩."""
     next_correction: Array
+    steps: Array
+    """The cached steps that followed the last plain one."""
 
     @classmethod
     def empty(cls, active: ActiveSet) -> "Cache":
-        return cls(Gram.empty(active), jnp.int32(0))
+        return cls(Gram.empty(active), jnp.int32(0), jnp.int32(0))
 
     def without(self, changed: Array) -> "Cache":
         return self._replace(gram=self.gram.without(changed))
@@ -56,7 +58,7 @@ def can_cache(method: Any, problem: Problem) -> bool:
 def step_in_weights(method: Any, problem: Problem, state: State) -> State:
     """Take the steps that need no oracle, correct if it is time, then update x once."""
     active, lmo, memory = active_set_of(state), problem.lmo, state.method_state
-    (gram, due), caches = memory.cache, can_cache(method, problem)
+    (gram, due, _), caches = memory.cache, can_cache(method, problem)
     spare = problem.spare_steps(state) if caches else jnp.int32(0)
     wait = due - state.steps if method.correction else spare + 1
     needed = ~problem.halted(state) & ((spare > 0) | (wait <= 0))
@@ -88,8 +90,9 @@ def step_in_weights(method: Any, problem: Problem, state: State) -> State:
     later = state.steps + end.steps + jnp.maximum(active.size // 2, _SHORTEST_PERIOD)
     return state.replace(
         active_set=replace(active, weights=jnp.where(moved, end.weights, active.weights)),
-        method_state=memory._replace(cache=Cache(gram, jnp.where(end.steps >= wait, later, due))),
-        steps=state.steps + end.steps,
+        method_state=memory._replace(
+            cache=Cache(gram, jnp.where(end.steps >= wait, later, due), end.steps)
+        ),
         step_size=end.size,
         step_kind=end.kind,
     )

@@ -91,6 +91,10 @@ class ActiveSetMethod(Lazifiable, Method):
         state = state.replace(active_set=active, method_state=memory)
         return _pivot(problem, state) if self.pivoting and warm is not None else state
 
+    def steps_taken(self, state: State) -> Any:
+        cache = state.method_state.cache
+        return 1 if cache is None else 1 + cache.steps
+
     def refresh(self, problem: Problem, state: State) -> State:
         """Recompute x from its weights, so that neither drifts."""
         active = active_set_of(state)

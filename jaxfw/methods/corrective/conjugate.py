@@ -17,26 +17,28 @@ _LEAST_NEW = 1e-3
 """The share of a move's curvature that the move before must leave unexplained."""
 
 
-class Secant(NamedTuple):
+class SecantPair(NamedTuple):
     """A move, and how much it changes the gradient."""
 
     s: Tree
     y: Tree
 
 
-class Momentum(NamedTuple):
-    ahead: Secant
+class Plane(NamedTuple):
+    """The last two moves."""
+
+    ahead: SecantPair
     """From x to the latest minimum."""
-    last: Secant
+    last: SecantPair
     """To that minimum from the one before."""
 
     @classmethod
-    def none(cls, x: Tree) -> "Momentum":
-        zero = Secant(tree.zeros_like(x), tree.zeros_like(x))
+    def none(cls, x: Tree) -> "Plane":
+        zero = SecantPair(tree.zeros_like(x), tree.zeros_like(x))
         return cls(zero, zero)
 
-    def after(self, step: Secant, grad: Tree, usable: Array) -> tuple["Momentum", Array]:
-        """The momentum at the end of the step, and the curvature along it; zero if unusable.
+    def after(self, step: SecantPair, grad: Tree, usable: Array) -> tuple["Plane", Array]:
+        """The plane at the end of the step, and the curvature along it; zero if unusable.
 
         `grad` is the gradient there, within the face.
         """
@@ -51,5 +53,5 @@ class Momentum(NamedTuple):
         along_last = -tree.divide(last_slope, last_bend) - overlap * along_new
 
         ahead = tree.add_scaled(tree.scale(along_new, new), along_last, last)
-        momentum = tree.where(usable, Momentum(ahead, tree.add(new, ahead)), self.none(grad))
-        return momentum, jnp.where(usable, tree.divide(bend, length), 0)
+        plane = tree.where(usable, Plane(ahead, tree.add(new, ahead)), self.none(grad))
+        return plane, jnp.where(usable, tree.divide(bend, length), 0)

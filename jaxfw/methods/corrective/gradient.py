@@ -10,107 +10,109 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Tangent, project_from, supports
-from jaxfw.methods.corrective.conjugate import Momentum, Secant
-from jaxfw.methods.corrective.trial import Pace, Trial, attempt
+from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt
+from jaxfw.methods.corrective.conjugate import Plane, SecantPair
 
-_FIRST_REACH = 0.3
+_FIRST_REACH = 0.3  # of the way to the oracle's vertex: far enough to measure the curvature
+_SAME_FACE = 1e-3  # two curvatures that agree this well come from a move within one face
 
 
-class _Run(NamedTuple):
+class Descent(NamedTuple):
+    """What one run of gradient steps tells the next."""
+
+    stepper: Stepper
+    plane: Plane | None
+    """None unless the oracle has `tangent`, at the cost of a few passes over x."""
+    taken: Array
+    """The steps of the last run."""
+
+    @classmethod
+    def at_rest(cls, problem: Problem, x: Tree, stepper: Stepper) -> "Descent":
+        return cls(stepper, Plane.none(x) if _has_cheap_faces(problem, x) else None, jnp.int32(0))
+
+    @classmethod
+    def first(cls, problem: Problem, state: State) -> "Descent":
+        x, away = state.x, tree.sub(state.x, problem.vertex(state))
+        along = (
+            problem.lmo.tangent(x, state.grad)
+            if _has_cheap_faces(problem, x)
+            else tree.zeros_like(x)
+        )
+        distance, steepness = map(jnp.sqrt, tree.vdots((away, away), (along, along)))
+        steepness = jnp.maximum(steepness, tree.divide(state.gap, distance))
+        return cls.at_rest(
+            problem, x, Stepper.first(tree.divide(steepness, _FIRST_REACH * distance))
+        )
+
+
+class _Progress(NamedTuple):
     state: State
-    pace: Pace
-    momentum: Momentum | None
+    descent: Descent
     shorter: Tree
     rejections: Array
 
 
-def has_cheap_faces(problem: Problem, x: Tree) -> bool:
-    """Whether the oracle has `tangent`, at the cost of a few passes over x."""
-    lmo = problem.lmo
-    return supports(lmo, Tangent) and work.is_light(lmo.tangent, x, x)
-
-
-def first_pace(problem: Problem, state: State) -> Pace:
-    """A first step that covers a part of the distance to the oracle's vertex."""
-    away = tree.sub(state.x, problem.vertex(state))
-    along = _within_face(problem, state.x, state.grad)
-    distance, steepness = map(jnp.sqrt, tree.vdots((away, away), (along, along)))
-    steepness = jnp.maximum(steepness, tree.divide(state.gap, distance))
-    curvature = tree.divide(steepness, _FIRST_REACH * distance)
-    curvature = jnp.where((curvature > 0) & (curvature < jnp.inf), curvature, 1)
-    return Pace(curvature, jnp.zeros_like(curvature))
-
-
-def first_momentum(problem: Problem, x: Tree) -> Momentum | None:
-    return Momentum.none(x) if has_cheap_faces(problem, x) else None
-
-
 def gradient_steps(
-    problem: Problem, state: State, pace: Pace, momentum: Momentum | None, last: Array
-) -> tuple[State, Pace, Momentum | None]:
-    """Go to the projection of x − ∇f/μ, again and again until `state.steps` is `last`.
+    problem: Problem, state: State, descent: Descent, count: Array
+) -> tuple[State, Descent]:
+    """Go to the projection of x − ∇f/μ, `count` times or until the run has halted.
 
     After a rejected point, the next round tries a shorter move. So each round costs one gradient,
     and no member of a batch waits for the line search of another.
     """
 
-    def round_(run: _Run) -> _Run:
-        state, pace, momentum, shorter, rejections = run
+    def round_(last: _Progress) -> _Progress:
+        (stepper, plane, taken), rejections = last.descent, last.rejections
         point = lax.cond(
             rejections > 0,
-            lambda: tree.add(run.state.x, shorter),
-            lambda: _downhill(problem, run.state, pace, run.momentum),
+            lambda: tree.add(last.state.x, last.shorter),
+            lambda: _downhill(problem, last.state, stepper, last.descent.plane),
         )
-        state, trial = attempt(problem, state, point, pace.headroom)
+        state, trial = attempt(problem, last.state, point, stepper.allowance)
         state = problem.consult_if(jnp.array(True), state)
 
-        curvature = tree.divide(trial.bend, trial.length)
-        if momentum is not None:
-            momentum, curvature = _in_face(problem, state, trial, momentum, curvature)
-        curvature = jnp.where(trial.bend > 0, curvature, pace.curvature / 10)
+        secant = tree.divide(trial.bend, trial.length)
+        if plane is not None:
+            plane, secant = _in_face(problem, state, trial, plane, secant)
         ends, moves = trial.is_last(rejections), trial.accepted & (trial.length > 0)
-        curvature = jnp.where(trial.accepted, curvature, 4 * pace.curvature)
-
+        taken += ends.astype(jnp.int32)
         state = state.replace(
-            steps=state.steps + ends.astype(jnp.int32),
             step_size=moves.astype(state.step_size.dtype),
             blocked=~trial.finite | (state.blocked & ((rejections > 0) | ~moves)),
-            monitor=state.monitor.noting(state.gap, state.steps + 1),
+            monitor=state.monitor.noting(state.gap, state.steps + last.descent.taken + 1),
         )
-        rejections = jnp.where(ends, 0, rejections + 1)
-        return _Run(state, trial.pace(curvature), momentum, trial.shorter(), rejections)
+        descent = Descent(trial.next_stepper(stepper, secant), plane, taken)
+        return _Progress(state, descent, trial.shorter(), jnp.where(ends, 0, rejections + 1))
 
-    def goes_on(run: _Run) -> Array:
-        return (run.state.steps < last) & ~problem.halted(run.state)
+    def goes_on(last: _Progress) -> Array:
+        return (last.descent.taken < count) & ~problem.halted(last.state)
 
-    start = _Run(state, pace, momentum, tree.zeros_like(state.x), jnp.int32(0))
+    zero = jnp.int32(0)
+    start = _Progress(state, descent._replace(taken=zero), tree.zeros_like(state.x), zero)
     end = lax.while_loop(goes_on, round_, start)
-    return end.state.replace(step_kind=jnp.int32(StepKind.DESCENT)), end.pace, end.momentum
+    return end.state.replace(step_kind=jnp.int32(StepKind.DESCENT)), end.descent
 
 
-def _downhill(problem: Problem, state: State, pace: Pace, momentum: Momentum | None) -> Tree:
-    here = Secant(state.x, state.grad)
-    x, grad = here if momentum is None else tree.add(here, momentum.ahead)
-    return project_from(problem.lmo, state.x, tree.add_scaled(x, -1 / pace.curvature, grad))
+def _downhill(problem: Problem, state: State, stepper: Stepper, plane: Plane | None) -> Tree:
+    here = SecantPair(state.x, state.grad)
+    x, grad = here if plane is None else tree.add(here, plane.ahead)
+    return project_from(problem.lmo, state.x, tree.add_scaled(x, -1 / stepper.curvature, grad))
 
 
 def _in_face(
-    problem: Problem, state: State, trial: Trial, momentum: Momentum, bold: Array
-) -> tuple[Momentum, Array]:
-    """Gain momentum if the step stayed in one face; else set μ by Barzilai and Borwein's rules."""
+    problem: Problem, state: State, trial: Trial, plane: Plane, long: Array
+) -> tuple[Plane, Array]:
+    """Extend the plane if the step stayed in one face; else take a Barzilai-Borwein rule."""
     y, grad = (problem.lmo.tangent(state.x, v) for v in (trial.y, state.grad))
     bend, turn = tree.vdots((trial.s, y), (y, y))
     # The part of y across the face shows in ⟨s, y⟩ only if s has such a part too.
-    stayed = trial.accepted & (jnp.abs(bend - trial.bend) <= 1e-3 * trial.bend)
-    momentum, curvature = momentum.after(Secant(trial.s, trial.y), grad, stayed)
-    # Only the face counts for the cautious rule: across it, y is large and harmless.
-    cautious = tree.divide(turn, trial.bend)
-    plain = jnp.where(cautious > 2 * bold, cautious, bold)
-    return momentum, jnp.where(curvature > 0, curvature, plain)
+    stayed = trial.accepted & (jnp.abs(bend - trial.bend) <= _SAME_FACE * trial.bend)
+    plane, curvature = plane.after(SecantPair(trial.s, trial.y), grad, stayed)
+    # Only the face counts for the short rule: across it, y is large and harmless.
+    short = tree.divide(turn, trial.bend)
+    plain = jnp.where(short > 2 * long, short, long)
+    return plane, jnp.where(curvature > 0, curvature, plain)
 
 
-def _within_face(problem: Problem, x: Tree, direction: Tree) -> Tree:
-    """The part of the direction along the face of x; zero if that is dear to find."""
-    if has_cheap_faces(problem, x):
-        return problem.lmo.tangent(x, direction)
-    return tree.zeros_like(direction)
+def _has_cheap_faces(problem: Problem, x: Tree) -> bool:
+    return supports(problem.lmo, Tangent) and work.is_light(problem.lmo.tangent, x, x)

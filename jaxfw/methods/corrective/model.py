@@ -18,10 +18,12 @@ from jaxfw._kernels.cholesky import inverse_factor
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import matmul
 
-_MAX_ROUNDS = 20
+_MAX_ROUNDS = 20  # a model that needs more has too small a μ
+_SHORTFALL = 0.3  # of what the model can gain; it is only a model
+_FORCING = 0.1  # of the squared residual, for a direction that a search will shorten anyway
 
 
-class Model(NamedTuple):
+class LowRankModel(NamedTuple):
     """⟨g, z − x⟩ + μ‖z − x‖²/2 + ‖W(z − x)‖²/2 for z in a region of real vectors."""
 
     x: Array
@@ -33,7 +35,7 @@ class Model(NamedTuple):
     """(y, project(y), v) to the derivative of the projection at y along v."""
 
 
-class Trial(NamedTuple):
+class _DualPoint(NamedTuple):
     """A value of λ, and what follows from it."""
 
     dual: Array
@@ -53,7 +55,7 @@ class Minimum(NamedTuple):
 class _Ray(NamedTuple):
     """A Newton direction from `origin`, and a bracket of the best length along it."""
 
-    origin: Trial
+    origin: _DualPoint
     direction: Array
     push: Array
     """How y falls along the direction."""
@@ -63,17 +65,35 @@ class _Ray(NamedTuple):
     length: Array
 
 
-def minimum(model: Model, factor: Array) -> Minimum:
+class _RaySearch(NamedTuple):
+    ray: _Ray
+    trial: _DualPoint
+    turns: Array
+    """Whether the next round takes a new direction."""
+    found: Array
+    rounds: Array
+
+
+class _Krylov(NamedTuple):
+    solution: Array
+    residual: Array
+    search: Array
+    energy: Array
+    solved: Array
+    count: Array
+
+
+def minimum(model: LowRankModel, factor: Array) -> Minimum:
     """A point that gains a good part of what the model's minimum does."""
     x, g, W, mu = model[:4]
 
-    def attempt(carry: tuple) -> tuple:
-        ray, trial, turns, _, rounds = carry
+    def attempt(last: _RaySearch) -> _RaySearch:
+        ray, trial, turns, _, rounds = last
         ray = when(turns, lambda ray: _newton_ray(model, trial, ray.factor), ray)
         dual = ray.origin.dual + ray.length * ray.direction
         y = ray.origin.y - ray.length * ray.push
         z = model.project(y)
-        trial = Trial(dual, y, z, matmul(W, z - x) - dual)
+        trial = _DualPoint(dual, y, z, matmul(W, z - x) - dual)
 
         # Search on the dual's slope, which rounding blurs less than its value.
         slope, first_slope = tree.vdots(*((t.residual, ray.direction) for t in (trial, ray.origin)))
@@ -86,22 +106,20 @@ def minimum(model: Model, factor: Array) -> Minimum:
         ray = ray._replace(
             low=low, high=high, length=jnp.where(low > 0, (low + high) / 2, high / 8)
         )
-        return ray, trial, hopeless | ~(too_long | too_short), _suffices(model, trial), rounds + 1
+        turns = hopeless | ~(too_long | too_short)
+        return _RaySearch(ray, trial, turns, _suffices(model, trial), rounds + 1)
 
     # The first direction supposes that the face of x stays: it is the Newton step in that face.
     y = x - g / mu
     residual = -matmul(W, model.jacobian(y, x, g)) / mu
-    start = Trial(jnp.zeros_like(residual), y, x, residual)
+    start = _DualPoint(jnp.zeros_like(residual), y, x, residual)
     yes = jnp.array(True)
-    ray, trial, _, found, rounds = lax.while_loop(
-        lambda carry: ~carry[3] & (carry[4] < _MAX_ROUNDS),
-        attempt,
-        (_Ray(start, residual, y, factor, mu, mu, mu), start, yes, ~yes, jnp.int32(0)),
-    )
-    return Minimum(trial.z, found, rounds, ray.factor)
+    first = _RaySearch(_Ray(start, residual, y, factor, mu, mu, mu), start, yes, ~yes, jnp.int32(0))
+    end = lax.while_loop(lambda last: ~last.found & (last.rounds < _MAX_ROUNDS), attempt, first)
+    return Minimum(end.trial.z, end.found, end.rounds, end.ray.factor)
 
 
-def _suffices(model: Model, trial: Trial) -> Array:
+def _suffices(model: LowRankModel, trial: _DualPoint) -> Array:
     """The model's value at z lies ‖residual‖²/2 above the dual's value, which is negative."""
     move = trial.z - model.x
     length, slope = tree.vdots((move, move), (model.g, move))
@@ -110,10 +128,10 @@ def _suffices(model: Model, trial: Trial) -> Array:
     spring = model.mu * length + size
     # Both are bounds on twice the dual's depth; the first is the one that rounding cannot spoil.
     depth = jnp.maximum(spring, -spring - 2 * (slope + cross))
-    return excess <= 0.3 * depth
+    return excess <= _SHORTFALL * depth
 
 
-def _newton_ray(model: Model, at: Trial, factor: Array) -> _Ray:
+def _newton_ray(model: LowRankModel, at: _DualPoint, factor: Array) -> _Ray:
     W, mu = model.W, model.mu
 
     def along_face(vector: Array) -> Array:
@@ -133,12 +151,12 @@ def _newton_ray(model: Model, at: Trial, factor: Array) -> _Ray:
 
 
 def _conjugate_gradients(
-    product: Callable[[Array], Array], at: Trial, factor: Array
+    product: Callable[[Array], Array], at: _DualPoint, factor: Array
 ) -> tuple[Array, Array]:
     """Try for the Newton direction with an earlier factor as the preconditioner."""
 
-    def iterate(carry: tuple) -> tuple:
-        p, residual, search, energy, _, count = carry
+    def iterate(last: _Krylov) -> _Krylov:
+        p, residual, search, energy, _, count = last
         preconditioned = matmul(matmul(factor, residual), factor)
         energy, before = tree.vdot(residual, preconditioned), energy
         search = preconditioned + tree.divide(energy, before) * search
@@ -146,13 +164,10 @@ def _conjugate_gradients(
         length = tree.divide(energy, tree.vdot(search, image))
         p, residual = p + length * search, residual - length * image
         excess, size = tree.vdots((residual, residual), (at.dual + p, at.dual + p))
-        return p, residual, search, energy, excess <= 0.1 * size, count + 1
+        return _Krylov(p, residual, search, energy, excess <= _FORCING * size, count + 1)
 
     # The more rows, the more products a new factorisation is worth.
     zeros, most = jnp.zeros_like(at.dual), max(8, len(factor) // 9)
-    p, *_, solved, _ = lax.while_loop(
-        lambda carry: ~carry[4] & (carry[5] < most),
-        iterate,
-        (zeros, at.residual, zeros, zeros[0], jnp.array(False), 0),
-    )
-    return p, solved
+    first = _Krylov(zeros, at.residual, zeros, zeros[0], jnp.array(False), jnp.int32(0))
+    end = lax.while_loop(lambda last: ~last.solved & (last.count < most), iterate, first)
+    return end.solution, end.solved

@@ -17,20 +17,20 @@ from jaxfw._kernels.cholesky import inverse_factor
 from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw.methods.corrective.model import Model, minimum
-from jaxfw.methods.corrective.trial import Pace, Trial, attempt
+from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt
+from jaxfw.methods.corrective.model import LowRankModel, minimum
 
-_PRODUCTS_AT_ONCE = 32
-_MAX_ENTRIES = 2**23
-_STEP_OVERHEAD = 200_000
-"""What any step costs, in multiply-adds."""
-_MAX_STEPS = 64
-_PATIENCE = 12
+_PRODUCTS_AT_ONCE = 32  # enough for matrix products to run at full speed
+_MAX_ENTRIES = 2**23  # of W: 64 MB
+_STEP_OVERHEAD = 200_000  # what any step costs, in multiply-adds
+_MAX_STEPS = 64  # by then the sketch is stale
+_PATIENCE = 12  # steps in which the gap must fall to `_RECORD_SHARE` of its best
+_RECORD_SHARE = 0.3
 
 
-class _Run(NamedTuple):
+class _Correction(NamedTuple):
     state: State
-    pace: Pace
+    stepper: Stepper
     W: Array
     factor: Array
     taken: Array
@@ -43,7 +43,9 @@ def is_affordable(problem: Problem, x: Tree) -> bool:
     return tree.epsilon(x) < 1e-6 and light_jacobian(problem.lmo, x) is not None
 
 
-def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]:
+def correction(
+    problem: Problem, state: State, stepper: Stepper, seed: Array
+) -> tuple[State, Stepper]:
     """Minimise models with Hessian μI + WᵀW while the gap falls.
 
     W starts as a sketch of the Hessian at x. What it fails to explain of each step's change of
@@ -51,17 +53,17 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
     """
     project = on_vectors(problem.lmo.project, state.x)
     jacobian: Any = light_jacobian(problem.lmo, state.x)
-    sketch = _sketch(problem, jacobian, state)
+    sketch = _sketch(problem, jacobian, state, seed)
     least_mu = tree.epsilon(state.x) ** 0.8 * tree.vdot(sketch, sketch)
     secants = min(max(len(sketch) // 3, 12), 32)
 
-    def step(run: _Run) -> _Run:
+    def step(run: _Correction) -> _Correction:
         before, W = run.state, run.W
         x, g = as_vector(before.x), as_vector(before.grad)
-        mu = jnp.maximum(run.pace.curvature, least_mu)
-        best = minimum(Model(x, g, W, mu, project, jacobian), run.factor)
+        mu = jnp.maximum(run.stepper.curvature, least_mu)
+        best = minimum(LowRankModel(x, g, W, mu, project, jacobian), run.factor)
         target = from_vector(jnp.where(best.found, best.z, x), before.x)
-        after, trial = _approach(problem, before, target, run.pace.headroom)
+        after, trial = _approach(problem, before, target, run.stepper.allowance)
 
         s = as_vector(trial.s)
         unexplained = as_vector(trial.y) - matmul(matmul(W, s), W)
@@ -76,10 +78,10 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
         # A small μ makes the model hard to minimise, so it falls slowly then.
         least = mu / jnp.where(best.rounds < 6, 8, 2).astype(mu.dtype)
         mu = jnp.where(best.found & trial.accepted, jnp.clip(curvature, least, 4 * mu), 4 * mu)
-        improved = after.gap < 0.3 * run.record
-        return _Run(
+        improved = after.gap < _RECORD_SHARE * run.record
+        return _Correction(
             after,
-            trial.pace(mu),
+            trial.stepper(mu),
             W.at[len(sketch) + run.taken % secants].set(row),
             best.factor,
             run.taken + 1,
@@ -87,32 +89,41 @@ def correction(problem: Problem, state: State, pace: Pace) -> tuple[State, Pace]
             jnp.where(improved, run.taken, run.record_step),
         )
 
-    def pays(run: _Run) -> Array:
+    def pays(run: _Correction) -> Array:
         lively = run.taken < jnp.minimum(run.record_step + _PATIENCE, _MAX_STEPS)
         return lively & ~problem.halted(run.state)
 
     W, zero = jnp.pad(sketch, ((0, secants), (0, 0))), jnp.int32(0)
-    start = _Run(state, pace, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero)
+    start = _Correction(state, stepper, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero)
     end = lax.while_loop(pays, step, start)
-    return end.state.replace(step_kind=jnp.int32(StepKind.CORRECTION)), end.pace
+    return end.state.replace(step_kind=jnp.int32(StepKind.CORRECTION)), end.stepper
 
 
-def _approach(problem: Problem, state: State, target: Tree, headroom: Array) -> tuple[State, Trial]:
+class _Approach(NamedTuple):
+    state: State
+    trial: Trial
+    point: Tree
+    rejections: Array
+    ended: Array
+
+
+def _approach(
+    problem: Problem, state: State, target: Tree, allowance: Array
+) -> tuple[State, Trial]:
     """Go to the target, or a part of the way, and ask the oracle."""
 
-    def round_(carry: tuple) -> tuple:
-        state, _, point, rejections, _ = carry
-        state, trial = attempt(problem, state, point, headroom)
+    def round_(last: _Approach) -> _Approach:
+        state, trial = attempt(problem, last.state, last.point, allowance)
         point = tree.add(state.x, trial.shorter())
-        return state, trial, point, rejections + 1, trial.is_last(rejections)
+        return _Approach(state, trial, point, last.rejections + 1, trial.is_last(last.rejections))
 
-    blank = tree.zeros_like(jax.eval_shape(lambda: attempt(problem, state, target, headroom)[1]))
-    start = state, blank, target, jnp.int32(0), jnp.array(False)
-    state, trial, *_ = lax.while_loop(lambda carry: ~carry[-1], round_, start)
-    return problem.consult(state), trial
+    blank = tree.zeros_like(jax.eval_shape(lambda: attempt(problem, state, target, allowance)[1]))
+    start = _Approach(state, blank, target, jnp.int32(0), jnp.array(False))
+    end = lax.while_loop(lambda last: ~last.ended, round_, start)
+    return problem.consult(end.state), end.trial
 
 
-def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> Array:
+def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State, seed: Array) -> Array:
     """W with WᵀW ≈ ∇²f, by Nyström's method; zero unless f is convex and twice differentiable."""
     x = as_vector(state.x)
 
@@ -124,7 +135,7 @@ def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State) -> A
         probes = jnp.eye(rank, dtype=x.dtype)
     else:
         # Mostly within the face of x, where the next steps will be.
-        probes = noise((rank, len(x)), state.steps, x.dtype)
+        probes = noise((rank, len(x)), seed, x.dtype)
         probes = jax.vmap(lambda v: jacobian(x, x, v))(probes) + 0.1 * probes
     # A last, smaller batch would compile the objective once more.
     at_once = rank if rank % _PRODUCTS_AT_ONCE else _PRODUCTS_AT_ONCE

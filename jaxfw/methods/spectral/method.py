@@ -14,54 +14,46 @@ from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import FullRank, LowRank, supports
 from jaxfw.lmo.spectral.low_rank import Factors
+from jaxfw.methods.barzilai_borwein import Stepper, attempt
 from jaxfw.methods.base import Method, require_ability
 from jaxfw.methods.spectral import factored
-from jaxfw.methods.spectral.rank_ladder import Ladder, Rung
+from jaxfw.methods.spectral.widths import Level, Widths
 
-_REMEMBERED_VALUES = 10
-_MAX_TRIALS = 60
-_MOST_CAUTION = 1e3
+_MAX_TRIALS = 60  # each at least halves the length
+_MOST_INFLATION = 1e3  # beyond this, an estimate would never call for an audit
 
 
-class Memory(NamedTuple):
+class SpectralMemory(NamedTuple):
     factors: Factors
     """The leading factors of x, then spare vectors of the last subspace."""
-    length: Array
-    rung: Rung
-    recent: Array
-    """The last few values of the objective."""
+    stepper: Stepper
+    level: Level
     estimate: Array
     """The gap as the last step reported it."""
-    caution: Array
+    inflation: Array
     """How far the true gap has been found to exceed such estimates."""
 
 
-class Trial(NamedTuple):
-    x: Array
-    value: Array
-    grad: Array
-    factors: Factors
-    rank: Array
-    size: Array
-    """‖X‖², of the matrix."""
-    moved: Array
-    """‖X − the last X‖²."""
-    curved: Array
-    """⟨the change of the gradient, the change of x⟩."""
-    steepness: Array
-    """‖∇f‖²."""
+class _Backtracking(NamedTuple):
+    state: State
+    accepted: Array
+    trials: Array
 
-    @property
-    def finite(self) -> Array:
-        # Any non-finite entry of the gradient shows in the curvature.
-        return jnp.isfinite(self.value) & jnp.isfinite(self.curved)
+
+class _Projected(NamedTuple):
+    x: Array
+    factors: Factors
+    values: Array
+    """All singular values or eigenvalues, also those beyond the factors that are kept."""
+    moved: Array | None
+    """‖X − the last X‖², if x is not the matrix itself."""
 
 
 @pytree
 class Spectral(Method):
-    """X ← the nearest point of rank at most k to X − η∇f (Allen-Zhu, Hazan, Hu and Li, 2017).
+    """X ← the nearest point of rank at most k to X − ∇f/μ (Allen-Zhu, Hazan, Hu and Li, 2017).
 
-    A step costs one gradient and one subspace iteration from the vectors of X. The length η is
+    A step costs one gradient and one subspace iteration from the vectors of X. The length 1/μ is
     that of Barzilai and Borwein, with a non-monotone safeguard. The width k starts at `rank`,
     grows while steps fill it, up to a full factorisation, and shrinks again when the rank of X
     falls. The oracle is called for the certificate and seldom before: in between, `state.gap` is
@@ -85,33 +77,36 @@ class Spectral(Method):
         require_ability(self, problem.lmo, LowRank, what)
 
     def init(self, problem: Problem, state: State) -> State:
-        lmo, ladder = problem.lmo, self._ladder(problem.lmo, state.x)
+        lmo, widths = problem.lmo, self._widths(problem.lmo, state.x)
         if supports(lmo, FullRank):
-            narrow = [width for width in ladder.widths if width < ladder.full_rank]
-            factors = factored.zero(lmo, state.x, max(narrow, default=ladder.full_rank))
+            narrow = [width for width in widths.each if width < widths.full_rank]
+            factors = factored.zero(lmo, state.x, max(narrow, default=widths.full_rank))
             state = state.replace(active_set=None)
         else:
-            state, factors = factored.start(problem, state, ladder.widths[-1])
+            state, factors = factored.start(problem, state, widths.each[-1])
         radius, one = lmo.radius_for(factors.values), jnp.ones_like(state.gap)
-        length = tree.divide(radius, tree.norm(widen(state.grad)), 1)
-        recent = jnp.full(_REMEMBERED_VALUES, state.value)
-        memory = Memory(factors, length, ladder.holding(factors.rank), recent, jnp.inf * one, one)
+        stepper = Stepper.first(tree.divide(tree.norm(widen(state.grad)), radius))
+        memory = SpectralMemory(factors, stepper, widths.holding(factors.rank), jnp.inf * one, one)
         return self.refresh(problem, state.replace(method_state=memory))
 
     def step(self, problem: Problem, state: State) -> State:
         memory = state.method_state
         # If the last estimate was small enough and yet the run goes on, the oracle has refuted it.
         refuted = memory.estimate <= problem.threshold(state)
-        caution = memory.caution * jnp.where(refuted, tree.divide(state.gap, memory.estimate, 1), 1)
-        memory = memory._replace(caution=jnp.clip(caution, 1, _MOST_CAUTION))
+        excess = jnp.where(refuted, tree.divide(state.gap, memory.estimate, 1), 1)
+        memory = memory._replace(inflation=jnp.clip(memory.inflation * excess, 1, _MOST_INFLATION))
 
-        state, _, _ = lax.while_loop(
-            lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
-            lambda carry: (*self._try_step(problem, carry[0], memory.length), carry[2] + 1),
-            (state.replace(method_state=memory, blocked=jnp.array(False)), jnp.array(False), 0),
-        )
+        def try_again(last: _Backtracking) -> _Backtracking:
+            return _Backtracking(
+                *self._try_step(problem, last.state, memory.stepper), last.trials + 1
+            )
+
+        no = jnp.array(False)
+        first = _Backtracking(state.replace(method_state=memory, blocked=no), no, jnp.int32(0))
+        state = lax.while_loop(
+            lambda b: ~b.accepted & (b.trials < _MAX_TRIALS), try_again, first
+        ).state
         memory = state.method_state
-        memory = memory._replace(recent=jnp.append(memory.recent[1:], state.value))
         if state.active_set is not None:
             state = state.replace(
                 active_set=factored.active_set(problem.lmo, memory.factors, state)
@@ -128,75 +123,66 @@ class Spectral(Method):
             return factored.decomposition(lmo, state.x)
         return super().decompose(lmo, state)
 
-    def _ladder(self, lmo: Any, x: Array) -> Ladder:
-        return Ladder.of(self.rank, lmo.matrix_shape(x), x.size)
+    def _widths(self, lmo: Any, x: Array) -> Widths:
+        return Widths.of(self.rank, lmo.matrix_shape(x), x.size)
 
-    def _try_step(self, problem: Problem, state: State, first_length: Array) -> tuple[State, Array]:
+    def _try_step(self, problem: Problem, before: State, first: Stepper) -> tuple[State, Array]:
         """Move if the present length and width give a good point, and adapt both."""
-        lmo, memory = problem.lmo, state.method_state
-        ladder = self._ladder(lmo, state.x)
-        trial = _trial(problem, state, ladder)
-        accepted = _is_good(trial, memory)
+        lmo, memory = problem.lmo, before.method_state
+        widths, stepper = self._widths(lmo, before.x), memory.stepper
+        there = widths.at(memory.level, lambda width: _project(lmo, before, widths, width))
+        state, trial = attempt(problem, before, there.x, stepper.allowance, wide=True)
+        accepted, moved = trial.accepted, trial.length if there.moved is None else there.moved
+        rank, size = tree.vdots(
+            *((v, v) for v in (jnp.sign(there.values), there.values)), rough=True
+        )
+        rank = rank.astype(jnp.int32)
 
-        estimate = memory.caution * _estimated_gap(lmo, trial, memory, ladder.widths[0])
+        # The gap within the leading subspace, or the progress of the step if that is more.
+        grad = widen(state.grad)
+        least = lmo.least_within(grad, there.factors.resized(widths.each[0]))
+        estimate = jnp.maximum(tree.vdot(grad, widen(state.x)) - least, moved * stepper.curvature)
+        estimate = memory.inflation * estimate.astype(state.gap.dtype)
         estimate = jnp.maximum(estimate, 2 * state.monitor.rounding)
-        settled = accepted & (estimate <= 2 * problem.threshold(state))
-        rung = ladder.after_trial(memory.rung, trial.rank, accepted, settled)
         # Within too narrow a subspace, the gap says nothing about the region.
-        telling = accepted & ~ladder.is_tight(memory.rung, trial.rank)
+        telling = accepted & ~widths.is_tight(memory.level, rank)
+
+        settled = accepted & (estimate <= 2 * problem.threshold(state))
+        level = widths.after_trial(memory.level, rank, accepted, settled)
         # A length that failed for want of width gets another chance.
-        retried = ~accepted & (rung.level > memory.rung.level)
-        length = _next_length(trial, memory.length, accepted, lmo.radius_for(memory.length))
+        retried = ~accepted & (level.number > memory.level.number)
+        stepper = trial.next_stepper(stepper, tree.divide(trial.bend, moved))
         # The vectors of a dense start are unknown, so even a rejected subspace is a better guess.
         improves = accepted | ((state.steps == 0) & supports(lmo, FullRank))
-
         memory = memory._replace(
-            factors=tree.where(improves, trial.factors, memory.factors),
-            length=jnp.where(retried, first_length, length),
-            rung=rung,
+            factors=tree.where(improves, there.factors, memory.factors),
+            stepper=tree.where(retried, first, stepper),
+            level=level,
             estimate=jnp.where(telling, estimate, jnp.inf),
         )
-        moves = accepted & (trial.moved > (32 * tree.epsilon(trial.size)) ** 2 * trial.size)
-        there = state.replace(x=trial.x, value=trial.value, grad=trial.grad)
-        state = tree.where(accepted, there, state).replace(
+        moves = accepted & (moved > (32 * tree.epsilon(size)) ** 2 * size)
+        return state.replace(
             gap=jnp.where(telling, estimate, state.gap),
-            certified=state.certified & ~accepted,
             step_size=moves.astype(state.step_size.dtype),
             blocked=state.blocked | ~trial.finite,
-            gradient_calls=state.gradient_calls + 1,
             method_state=memory,
-        )
-        return state, accepted
+        ), accepted
 
 
-def _trial(problem: Problem, state: State, ladder: Ladder) -> Trial:
-    """Project X − η∇f at the present width, and evaluate the objective there."""
-    lmo, memory, x = problem.lmo, state.method_state, widen(state.x)
-    dense = supports(lmo, FullRank)
-
-    def project(width: int) -> tuple:
-        shift, held = tree.scale(memory.length, widen(state.grad)), memory.factors.resized(width)
-        if dense and width == ladder.full_rank:
-            factors = lmo.project_fully(x - shift)
-        else:
-            factors = lmo.project_near(x, held, shift, _guess(lmo, state, held))
-        return (
-            lmo.assemble(factors, state.x),
-            factors.resized(len(memory.factors.values)),
-            matrices.with_width(factors.values, ladder.widths[-1]),
-            None if dense else factors.squared_distance(held),
-        )
-
-    there, factors, values, distance = ladder.at(memory.rung, project)
-    value, grad = problem.objective.evaluate(there)
-    move, turn = widen(there - state.x), widen(grad - state.grad)
-    moved, curved, steepness = tree.vdots(
-        (move, move), (turn, move), (widen(grad),) * 2, rough=True
-    )
-    rank, size = tree.vdots((jnp.sign(values),) * 2, (values, values), rough=True)
-    moved = moved if dense else distance
-    return Trial(
-        there, value, grad, factors, rank.astype(jnp.int32), size, moved, curved, steepness
+def _project(lmo: Any, state: State, widths: Widths, width: int) -> _Projected:
+    """The nearest point to X − ∇f/μ that has at most this rank."""
+    memory, x, dense = state.method_state, widen(state.x), supports(lmo, FullRank)
+    shift = tree.scale(1 / memory.stepper.curvature, widen(state.grad))
+    held = memory.factors.resized(width)
+    if dense and width == widths.full_rank:
+        factors = lmo.project_fully(x - shift)
+    else:
+        factors = lmo.project_near(x, held, shift, _guess(lmo, state, held))
+    return _Projected(
+        lmo.assemble(factors, state.x),
+        factors.resized(len(memory.factors.values)),
+        matrices.with_width(factors.values, widths.each[-1]),
+        None if dense else factors.squared_distance(held),
     )
 
 
@@ -208,28 +194,3 @@ def _guess(lmo: Any, state: State, factors: Factors) -> Array:
     # The subspace may have missed the direction that the oracle has just found.
     replaced = state.certified & (column == factors.rank)
     return jnp.where(replaced, lmo.sides(state.atom)[1][:, None], guess)
-
-
-def _is_good(trial: Trial, memory: Memory) -> Array:
-    eps, ceiling = tree.epsilon(trial.x), memory.recent.max()
-    rise = widen(trial.value - ceiling - 4 * eps * jnp.abs(ceiling))
-    falls = rise * memory.length <= -1e-4 * trial.moved
-    # Rounding hides what a tiny move does to the value, but the gradients show if it overshot.
-    tiny = (trial.moved <= 64 * eps * trial.size) & (memory.length * trial.curved <= trial.moved)
-    return trial.finite & (falls | tiny)
-
-
-def _next_length(trial: Trial, length: Array, accepted: Array, radius: Array) -> Array:
-    secant = jnp.where(trial.curved > 0, tree.divide(trial.moved, trial.curved), 10 * length)
-    # Beyond this, X is lost in X − η∇f.
-    longest = tree.divide(radius / tree.epsilon(length), jnp.sqrt(trial.steepness), length)
-    shorter = jnp.where(trial.finite, jnp.clip(secant, length / 100, length / 2), length / 8)
-    length = jnp.where(accepted, jnp.minimum(secant, longest), shorter)
-    return jnp.maximum(length, jnp.finfo(length.dtype).tiny)
-
-
-def _estimated_gap(lmo: Any, trial: Trial, memory: Memory, width: int) -> Array:
-    """The gap within the leading subspace, or the progress of the step if that is more."""
-    grad = widen(trial.grad)
-    within = tree.vdot(grad, widen(trial.x)) - lmo.least_within(grad, trial.factors.resized(width))
-    return jnp.maximum(within, trial.moved / memory.length).astype(trial.value.dtype)
