@@ -16,7 +16,8 @@ from jaxfw._base import old_paths as _old_paths
 from jaxfw._base.outcome import Outcome
 from jaxfw._base.status import Status
 from jaxfw._core.active_set import ActiveSet
-from jaxfw._core.objective import HostObjective, Quadratic
+from jaxfw._core.objective import HostObjective
+from jaxfw._core.quadratic import Quadratic
 from jaxfw._core.state import State, StepKind
 from jaxfw._solve.minimize import Solver, minimize
 from jaxfw._solve.solution import Solution

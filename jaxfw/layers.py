@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import as_node, assign, pytree, static
-from jaxfw._core.objective import Quadratic
+from jaxfw._core.quadratic import Quadratic
 from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector

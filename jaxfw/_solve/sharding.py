@@ -19,7 +19,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jaxfw._base.pytree import Packed, replace
-from jaxfw._core.objective import HostObjective, Objective, Quadratic
+from jaxfw._core.objective import HostObjective, Objective
+from jaxfw._core.quadratic import Quadratic
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.derivatives.closures import Closure
 from jaxfw._solve.loop import Loop

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfw._core.objective import Objective, Quadratic
+from jaxfw._core.objective import Objective
+from jaxfw._core.quadratic import Quadratic
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.steps import Line, Step

@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from jaxfw._base.pytree import replace
 from jaxfw._core.active_set import ActiveSet
-from jaxfw._core.objective import Objective, Quadratic
+from jaxfw._core.objective import Objective
 from jaxfw._core.problem import Problem
+from jaxfw._core.quadratic import Quadratic
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import select, tree
 from jaxfw.methods.active_set.corrections import corrected
