@@ -16,6 +16,7 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.minimize import minimize as plain_minimize
 from jaxfw._solve.rounds import RoundMethod, Surrogate, absorb
+from jaxfw._solve.sharding import View, views_of
 from jaxfw._solve.solution import Solution
 from jaxfw.methods import Method
 from jaxfw.methods.default import default_method
@@ -102,13 +103,19 @@ class ConvexConcave(RoundMethod):
     def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
         return (self.inner or default_method(lmo)).decompose(lmo, state)
 
+    def views(self, whole: Objective) -> list[View]:
+        """f and g, each with its gradient."""
+        terms = (whole.fun.f, whole.fun.g)
+        return [View(Objective(term, whole.args).value_and_grad) for term in terms]
+
     def _bound(self, problem: Problem, state: State) -> Problem:
         """The upper bound on f − g that touches it at x."""
         whole = problem.objective
-        height, slope = Objective(whole.fun.g, whole.args).value_and_grad(state.x)
+        f, g = views_of(self, whole)
+        height, slope = g(state.x)
 
         def bound(x: Tree) -> tuple[Array, Tree]:
-            value, grad = Objective(whole.fun.f, whole.args).value_and_grad(x)
+            value, grad = f(x)
             return value - height - tree.vdot(slope, tree.sub(x, state.x)), tree.sub(grad, slope)
 
         objective = Surrogate(bound, domain=None if whole.domain is None else whole.in_domain)

@@ -10,7 +10,7 @@ see the user's types. Nothing here moves any data.
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
@@ -18,12 +18,35 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxfw._base.pytree import Packed, replace
+from jaxfw._base.pytree import Packed, pytree, replace
 from jaxfw._core.objective import HostObjective, Objective
 from jaxfw._core.quadratic import Quadratic
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.derivatives.closures import Closure
 from jaxfw._solve.loop import Loop
+
+
+class View(NamedTuple):
+    """A `function(x, *args)` that reads the user's objective in another way than as a whole.
+
+    A method that needs these, for one term or one batch, lists them in `views(objective)`.
+    """
+
+    function: Callable[..., Tree]
+    args: tuple = ()
+    """Examples, for their types."""
+
+
+def views_of(method: Any, objective: Objective) -> list[Callable[..., Tree]]:
+    """The functions of the method's views, to call within a solve."""
+    if isinstance(objective, _Shielded):
+        return list(objective.views)
+    return [view.function for view in method.views(objective)]
+
+
+@pytree
+class _Shielded(Objective):
+    views: tuple[Closure, ...] = ()
 
 
 def in_plain_types(function: Callable[..., Tree], loop: Loop, start: Any, *rest: Any) -> Tree:
@@ -35,7 +58,7 @@ def in_plain_types(function: Callable[..., Tree], loop: Loop, start: Any, *rest:
 
     border = _Border(mesh, _batch_axes(loop, start) if is_manual else frozenset(), start.x)
     loop, *inputs = border.varying(Packed.of((loop, start, *rest))).unpack()
-    problem = replace(loop.problem, objective=border.shield(loop.problem.objective))
+    problem = replace(loop.problem, objective=border.shield(loop.problem.objective, loop.method))
     plain = border.shed(Packed.of((replace(loop, problem=problem), *inputs)))
     with border.inside():
         result = function(*plain.unpack())
@@ -94,30 +117,32 @@ class _Border:
                 return PartitionSpec(*[None] * stacked, *_spec(leaf))
         return PartitionSpec()
 
-    def shield(self, objective: Objective) -> Objective:
+    def shield(self, objective: Objective, method: Any) -> Objective:
         """The objective in plain types, with all that its functions read among its numbers."""
         if isinstance(objective.fun, Quadratic | HostObjective):
             return objective
         grad, args = objective.grad, objective.args
-        return Objective(
+        views = method.views(objective) if hasattr(method, "views") else ()
+        return _Shielded(
             self._shielded(objective.value),
             grad=grad and self._shielded(lambda x: grad(x, *args)),
             domain=objective.domain and self._shielded(objective.in_domain),
+            views=tuple(self._shielded(view.function, *view.args) for view in views),
         )
 
-    def _shielded(self, function: Callable[[Tree], Tree]) -> Closure:
+    def _shielded(self, function: Callable[..., Tree], *args: Any) -> Closure:
         with self.outside():
-            x = self.varying(self.x)
-            closure = Closure([], lambda _, x: function(x)).hoisted(x)
-        code, types = closure.code, jax.tree.map(jax.typeof, (closure.numbers, x))
+            inputs = self.varying((self.x, *args))
+            closure = Closure([], lambda _, *inputs: function(*inputs)).hoisted(*inputs)
+        code, types = closure.code, jax.tree.map(jax.typeof, (closure.numbers, inputs))
 
         def as_before(leaf: Array, old: Any) -> Array:
             return self.restore(leaf, old.sharding.spec, old.manual_axis_type.varying)
 
-        def plain(numbers: list, x: Tree) -> Tree:
-            numbers, x = jax.tree.map(as_before, (numbers, x), types)
+        def plain(numbers: list, *inputs: Tree) -> Tree:
+            numbers, inputs = jax.tree.map(as_before, (numbers, inputs), types)
             with self.outside():
-                result = code(numbers, x)
+                result = code(numbers, *inputs)
             return self.shed(self.varying(result))
 
         # Without the checkpoint, what a derivative saves for later would keep the user's types.

@@ -13,6 +13,7 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw._solve.sharding import View, views_of
 from jaxfw.methods import Method
 from jaxfw.steps.line import Line, Step
 from jaxfw.stochastic.estimators import Estimator
@@ -93,14 +94,22 @@ class Epochs(Method):
         spent = (passes(state) + 1 > self.max_passes) & ~problem.halted(state)
         return state.replace(status=flag(state.status, spent, Status.MAX_STEPS))
 
+    def views(self, objective: Objective) -> list[View]:
+        """The loss of the batch that a key draws, with its gradient."""
+        data, *args = objective.args
+
+        def on_batch(x: Tree, key: Array) -> tuple[Array, Tree]:
+            return replace(objective, args=(self.sampler(key, data), *args)).evaluate(x)
+
+        return [View(on_batch, (self.key,))]
+
     def _gradient(self, objective: Objective, x: Tree, step: Array, count: Array) -> Tree:
         """The mean gradient of this step's `count` batches; infinite where their loss is."""
-        data, *args = objective.args
+        (on_batch,) = views_of(self, objective)
         key = jax.random.fold_in(self.key, step)
 
         def add_batch(index: Array, total: Tree) -> Tree:
-            batch = self.sampler(jax.random.fold_in(key, index), data)
-            value, grad = replace(objective, args=(batch, *args)).evaluate(x)
+            value, grad = on_batch(x, jax.random.fold_in(key, index))
             outside = jnp.where(jnp.isfinite(value), 0, jnp.inf)
             return jax.tree.map(lambda a, b: a + b + outside.astype(a.dtype), total, grad)
 

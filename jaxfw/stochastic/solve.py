@@ -10,7 +10,7 @@ from jax import Array
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree, static
 from jaxfw._base.status import Status
-from jaxfw._kernels.tree import Tree, take
+from jaxfw._kernels.tree import Tree
 from jaxfw._solve.minimize import minimize as plain_minimize
 from jaxfw._solve.solution import Solution
 from jaxfw.stochastic import epochs
@@ -128,7 +128,14 @@ class _Uniform:
 
     def __call__(self, key: Array, data: Tree) -> Tree:
         rows = jax.random.randint(key, (self.size,), 0, _rows(data, "data"), jnp.int32)
-        return take(data, rows)
+
+        def take(leaf: Array) -> Array:
+            layout = jax.typeof(leaf).sharding
+            if not any(layout.spec):
+                return leaf[rows]
+            return leaf.at[rows].get(out_sharding=layout.update(spec=jax.P(None, *layout.spec[1:])))
+
+        return jax.tree.map(take, data)
 
 
 def _rows(data: Tree, name: str) -> int:
