@@ -19,7 +19,7 @@ from jaxfw.steps.line import Line, Step
 from jaxfw.stochastic.estimators import Estimator
 
 
-class Memory(NamedTuple):
+class EpochMemory(NamedTuple):
     rule: Tree
     sampled: Array
     """The gradients of batches so far, in passes over the data."""
@@ -47,7 +47,7 @@ class Epochs(Method):
     """The size of a batch, as a share of the data."""
 
     def init(self, problem: Problem, state: State) -> State:
-        memory = Memory(self.estimator.step_size.init(state.value.dtype), jnp.zeros((), float))
+        memory = EpochMemory(self.estimator.step_size.init(state.value.dtype), jnp.zeros((), float))
         return state.replace(active_set=None, method_state=memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -86,7 +86,7 @@ class Epochs(Method):
             step_kind=jnp.int32(StepKind.FRANK_WOLFE),
             oracle_calls=end.oracle_calls,
             oracle_memory=end.oracle_memory,
-            method_state=Memory(end.method_state.rule, sampled),
+            method_state=EpochMemory(end.method_state.rule, sampled),
         )
         state, finite = problem.jump(state, end.x)
         state = state.replace(status=flag(state.status, ~finite, Status.NON_FINITE))
