@@ -68,6 +68,17 @@ def in_plain_types(function: Callable[..., Tree], loop: Loop, start: Any, *rest:
     )
 
 
+def on_automatic_axes(function: Callable[..., Tree], x: Tree, *args: Any) -> Tree:
+    """`function(*args)`, for work before or after a solve whose variable is like x."""
+    packed = Packed.of(args)
+    if (mesh := _explicit_mesh(packed.numbers)) is None:
+        return function(*args)
+    border = _Border(mesh, frozenset(), x)
+    with border.inside():
+        result = function(*jax.tree.map(lambda a: jax.reshard(a, PartitionSpec()), packed).unpack())
+    return jax.tree.map(lambda a: border.restore(a, border.spec_for(a), _axes(a)), result)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Border:
     mesh: AbstractMesh | None

@@ -16,6 +16,7 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.derivatives.refusal import refusal
 from jaxfw._solve.minimize import minimize as plain_minimize
+from jaxfw._solve.sharding import on_automatic_axes
 from jaxfw._solve.solution import Solution
 from jaxfw.intersection import blocks as geometry
 from jaxfw.intersection.blocks import Blocks
@@ -187,7 +188,7 @@ def _intersection(lmos: Any, x0: Any, distance_tol: Any, name: str) -> Intersect
 
 @jit
 def _survey(regions: Product, guesses: Blocks, distance_tol: Any) -> tuple[Blocks, Array, Array]:
-    start, size = geometry.survey(regions, guesses)
+    start, size = on_automatic_axes(geometry.survey, guesses, regions, guesses)
     if distance_tol is None:
         distance_tol = tree.epsilon(start) ** 0.5 * size
     return lax.stop_gradient((start, size, jnp.asarray(distance_tol).astype(size.dtype)))
@@ -199,7 +200,7 @@ def _minimum(solution: Solution, regions: Product) -> IntersectionSolution:
     blocks = state.oracle_memory.blocks
     # Over an empty region there is no gap.
     gap = jnp.where(state.status == Status.INFEASIBLE.value, jnp.inf, state.gap)
-    sides = geometry.half_spaces(regions, blocks)
+    sides = on_automatic_axes(geometry.half_spaces, blocks, regions, blocks)
     return _result(solution, state.replace(gap=gap), _without_derivative(state.x), blocks, sides)
 
 
@@ -225,7 +226,7 @@ def _apart(tol: Array, state: State) -> Array:
 def _verdict(solution: Solution, both: Intersection) -> IntersectionSolution:
     """The status of the search for a point, from that of the search for the nearest blocks."""
     state, blocks = solution.state, solution.x
-    sides = geometry.half_spaces(both.regions, blocks)
+    sides = on_automatic_axes(geometry.half_spaces, blocks, both.regions, blocks)
     sound = jnp.isfinite(state.gap)
     status = jnp.where(state.status == Status.CONVERGED.value, Status.STALLED.value, state.status)
     status = jnp.where(sound & sides.disjoint, Status.INFEASIBLE.value, status)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import assign, pytree, static
+from jaxfw._base.pytree import Packed, assign, pytree, static
 from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
@@ -147,6 +147,15 @@ class CompactOracle(Oracle):
     def argmin(self, direction: Tree) -> Tree:
         direction = tree.as_inexact(direction)
         self.validate(direction)
+
+        def vertex(packed: Packed) -> Tree:
+            lmo, costs = packed.unpack()
+            return lmo.expand(lmo.argmin_atom(costs), costs)
+
+        # Along explicit mesh axes, each gather and scatter would ask for a layout.
+        layout = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, direction)
+        if any(any(sharding.spec) for sharding in jax.tree.leaves(layout)):
+            return jax.sharding.auto_axes(vertex, out_sharding=layout)(Packed.of((self, direction)))
         return self.expand(self.argmin_atom(direction), direction)
 
     def argmin_atom(self, direction: Tree) -> Tree:

@@ -211,3 +211,100 @@ def test_a_plain_loop_keeps_explicit_types_and_the_objective_sees_them():
         state = jax.lax.fori_loop(0, 500, lambda _, state: solver.step(state), solver.init(w0))
     assert np.asarray(state.status) == fw.Status.CONVERGED
     assert_solves(state.x)
+
+
+# Every problem form, on a mesh with explicit axes.
+
+POINT = np.array([0.6, 0.3, -1, -1])
+NEAREST = [0.65, 0.35, 0, 0]
+SAMPLES = POINT + np.linspace(-0.1, 0.1, 32)[:, None]
+SIMPLEX, BOX = fw.lmo.Simplex(), fw.lmo.Box(0.0, 0.6)
+
+
+def spread(x, rows):
+    return jnp.sum((x - rows) ** 2) / len(rows)
+
+
+def by_dc(x0, rows):
+    f, g = lambda x, rows: 2 * spread(x, rows), spread
+    return fw.dc.minimize(f, g, SIMPLEX, x0, (rows,), tol=1e-9).check().x
+
+
+def by_batches(x0, rows):
+    options = {"key": jax.random.key(0), "tol": 1e-4}
+    return fw.stochastic.minimize(spread, SIMPLEX, x0, rows, **options).check().x
+
+
+def by_own_sampler(x0, rows):
+    def sampler(key, rows):
+        chosen = jax.random.randint(key, (4,), 0, len(rows))
+        return rows.at[chosen].get(out_sharding=P())
+
+    options = {"key": jax.random.key(0), "tol": 1e-4, "sampler": sampler}
+    return fw.stochastic.minimize(spread, SIMPLEX, x0, rows, **options).check().x
+
+
+def by_intersection(x0, rows):
+    return fw.intersection.minimize(spread, [SIMPLEX, BOX], x0, (rows,)).check().x
+
+
+def by_find_point(x0, rows):
+    return fw.intersection.find_point([SIMPLEX, fw.lmo.Box(0.0, 0.25)], x0).check().x
+
+
+def by_branching(x0, rows):
+    return fw.integer.minimize(spread, fw.lmo.Simplex(3), x0, (rows,)).check().x
+
+
+def by_host(x0, rows):
+    lmo = fw.lmo.Host(lambda g: np.eye(4)[np.argmin(g)])
+    return fw.minimize(spread, lmo, x0, (rows,), method=CLASSIC).check().x
+
+
+def by_regularized_layer(x0, rows):
+    layer = fw.layers.RegularizedArgmax(SIMPLEX)
+    return jax.grad(lambda s: fw.layers.fenchel_young_loss(layer, s, x0))(x0 + rows.mean(0))
+
+
+def by_distribution(x0, rows):
+    weights, vertices = fw.layers.RegularizedArgmax(SIMPLEX).distribution(x0 + rows.mean(0))
+    return np.asarray(weights) @ np.asarray(vertices)
+
+
+def by_perturbed_layer(x0, rows):
+    layer = fw.layers.PerturbedArgmax(SIMPLEX, sigma=0.01)
+    return layer(x0 + rows.mean(0), jax.random.key(0))
+
+
+def by_spo(x0, rows):
+    scores = x0 + rows.mean(0)
+    return jax.grad(lambda s: fw.layers.spo_plus_loss(SIMPLEX, s, x0 + np.arange(4.0)))(scores)
+
+
+FORMS = {
+    by_dc: NEAREST,
+    by_batches: NEAREST,
+    by_own_sampler: NEAREST,
+    by_intersection: [0.6, 0.4, 0, 0],
+    by_find_point: [0.25] * 4,
+    by_branching: [2, 1, 0, 0],
+    by_host: NEAREST,
+    by_regularized_layer: NEAREST,
+    by_distribution: NEAREST,
+    by_perturbed_layer: [1, 0, 0, 0],
+    by_spo: [2, 0, 0, -2],
+}
+
+
+@slow
+@pytest.mark.parametrize("split", ["data", "variable"])
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.__name__)
+def test_every_problem_form_on_explicit_axes(form, split, request):
+    if form is by_distribution and split == "variable":
+        request.applymarker(pytest.mark.xfail(reason="it reads the active set in explicit types"))
+    mesh = jax.make_mesh((4,), ("i",), (AxisType.Explicit,))
+    of_x, of_rows = (P(), P("i")) if split == "data" else (P("i"), P(None, "i"))
+    inputs = placed(mesh, (np.zeros(4), of_x), (SAMPLES, of_rows))
+    with jax.set_mesh(mesh):
+        found = form(*inputs)
+    np.testing.assert_allclose(found, FORMS[form], atol=1e-2)
