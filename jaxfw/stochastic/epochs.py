@@ -18,6 +18,8 @@ from jaxfw.methods import Method
 from jaxfw.steps.line import Line, Step
 from jaxfw.stochastic.estimators import Estimator
 
+_CLOSING_PASSES = 2  # the full gradient at the end of an epoch, and that of the loop's verdict
+
 
 class EpochMemory(NamedTuple):
     rule: Tree
@@ -51,7 +53,7 @@ class Epochs(Method):
         return state.replace(active_set=None, method_state=memory)
 
     def step(self, problem: Problem, state: State) -> State:
-        budget = jnp.minimum(self.check_every, self.max_passes - passes(state) - 1)
+        budget = jnp.minimum(self.check_every, self.max_passes - passes(state) - _CLOSING_PASSES)
         max_steps = jnp.asarray(problem.max_steps).astype(jnp.int32)
         cost = self.batch_share * self.estimator.gradients_per_batch
 
@@ -91,7 +93,7 @@ class Epochs(Method):
         state, finite = problem.jump(state, end.x)
         state = state.replace(status=flag(state.status, ~finite, Status.NON_FINITE))
         state = problem.consult(state, jnp.inf)
-        spent = (passes(state) + 1 > self.max_passes) & ~problem.halted(state)
+        spent = (passes(state) + _CLOSING_PASSES > self.max_passes) & ~problem.halted(state)
         return state.replace(status=flag(state.status, spent, Status.MAX_STEPS))
 
     def views(self, objective: Objective) -> list[View]:

@@ -80,7 +80,7 @@ def test_momentum_weighs_the_past_and_starts_from_the_first_gradient():
         x = x + 2 / (t + 8) * (np.eye(6)[average.argmin()] - x)
     solution = solve(method=Momentum(), sampler=first_rows, max_steps=40)
     np.testing.assert_allclose(solution.x, x, atol=1e-12)
-    assert solution.passes == pytest.approx(2 + 39 * 4 / len(X))
+    assert solution.passes == pytest.approx(3 + 39 * 4 / len(X))
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ def test_a_batch_that_outgrows_the_data_gives_plain_frank_wolfe():
 def test_growing_batches_are_counted():
     solution = solve(method=Minibatch(batches=growing), max_steps=300, check_every=np.inf)
     batches = np.ceil(growing(np.arange(1, 300))).sum()
-    assert solution.passes == pytest.approx(2 + batches * 128 / len(X))
+    assert solution.passes == pytest.approx(3 + batches * 128 / len(X))
 
 
 @pytest.mark.parametrize("check_every", [1.0, np.inf])
