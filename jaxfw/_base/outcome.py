@@ -1,6 +1,6 @@
 """What every result shares: a status, and `check()`."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 
@@ -16,8 +16,12 @@ class Outcome:
     """
 
     __slots__ = ()
+    if TYPE_CHECKING:
 
-    def check(self: Any) -> Self:
+        @property
+        def status(self) -> Any: ...
+
+    def check(self) -> Self:
         """On the host: raise a `RuntimeError` with advice unless the status is `CONVERGED`."""
         if self.status != Status.CONVERGED:
             raise RuntimeError(f"{self!r} did not converge. {self.advice()}")

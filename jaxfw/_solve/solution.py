@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import collections
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +77,7 @@ class Solution(Outcome):
         """The name of the method that ran."""
         return type(self.context.unpack()[1]).__name__
 
-    def check(self) -> "Solution":
+    def check(self) -> Self:
         """On the host: raise a `RuntimeError` with advice unless every problem converged."""
         require_concrete(self, "check()")
         if jnp.ndim(self.status) == 0:

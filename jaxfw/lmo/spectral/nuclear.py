@@ -81,10 +81,10 @@ class NuclearBall(PairHull, MatrixRegion):
         allowed = self.radius_for(scaled) * (1 + feasibility_slack(x)) + rounding
         # The nuclear norm lies between the 2-norm and the 1-norm of the rows' lengths.
         inside, possible = scale * lengths.sum() <= allowed, scale * size <= allowed
-        for bound in (_sketched_norm, _norm) if side > _SKETCHED_SIZE else (_norm,):
-            inside = when(
-                possible & ~inside, lambda _, f=bound: scale * f(scaled) <= allowed, inside
-            )
+        if side > _SKETCHED_SIZE:
+            unknown = possible & ~inside
+            inside = when(unknown, lambda _: scale * _sketched_norm(scaled) <= allowed, inside)
+        inside = when(possible & ~inside, lambda _: scale * _norm(scaled) <= allowed, inside)
         return tree.all_finite(x) & inside
 
     def compress(self, vertex: Array) -> Pair:
