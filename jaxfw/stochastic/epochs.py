@@ -25,6 +25,8 @@ class EpochMemory(NamedTuple):
     rule: Tree
     sampled: Array
     """The gradients of batches so far, in passes over the data."""
+    steps: Array
+    """Those of the last epoch."""
 
 
 def passes(state: State) -> Array:
@@ -49,7 +51,8 @@ class Epochs(Method):
     """The size of a batch, as a share of the data."""
 
     def init(self, problem: Problem, state: State) -> State:
-        memory = EpochMemory(self.estimator.step_size.init(state.value.dtype), jnp.zeros((), float))
+        rule = self.estimator.step_size.init(state.value.dtype)
+        memory = EpochMemory(rule, jnp.zeros((), float), jnp.zeros_like(state.steps))
         return state.replace(active_set=None, method_state=memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -82,19 +85,21 @@ class Epochs(Method):
 
         sampled = end.method_state.sampled + cost * drawn.astype(budget.dtype)
         state = state.replace(
-            steps=end.steps - 1,  # the loop counts the last one
             status=end.status,
             step_size=end.step_size,
             step_kind=jnp.int32(StepKind.FRANK_WOLFE),
             oracle_calls=end.oracle_calls,
             oracle_memory=end.oracle_memory,
-            method_state=EpochMemory(end.method_state.rule, sampled),
+            method_state=EpochMemory(end.method_state.rule, sampled, end.steps - state.steps),
         )
         state, finite = problem.jump(state, end.x)
         state = state.replace(status=flag(state.status, ~finite, Status.NON_FINITE))
         state = problem.consult(state, jnp.inf)
         spent = (passes(state) + _CLOSING_PASSES > self.max_passes) & ~problem.halted(state)
         return state.replace(status=flag(state.status, spent, Status.MAX_STEPS))
+
+    def steps_taken(self, state: State) -> Array:
+        return state.method_state.steps
 
     def views(self, objective: Objective) -> list[View]:
         """The loss of the batch that a key draws, with its gradient."""
