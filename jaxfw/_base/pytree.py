@@ -30,8 +30,10 @@ def pytree(cls: type[T]) -> type[T]:
     keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
     def flatten(node: T) -> tuple[list, tuple]:
-        values = vars(node)
-        return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+        # A pickle from before a field was added finds its default in the class.
+        return [getattr(node, name) for name in leaves], tuple(
+            getattr(node, name) for name in fixed
+        )
 
     def flatten_with_keys(node: T) -> tuple[list, tuple]:
         children, structure = flatten(node)

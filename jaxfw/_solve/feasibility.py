@@ -17,10 +17,10 @@ def mended(lmo: Any, x: Tree) -> tuple[Tree, Array]:
     """x, put back if a step has carried it outside, and whether it is now inside."""
     if not supports(lmo, Membership):
         return x, jnp.array(True)
-    if supports(lmo, InFace):  # cheaper to compile than a projection
-        x = tree.where(lmo.contains(x), x, lmo.snap(x))
-    elif _projects_cheaply(lmo):
+    if _projects_cheaply(lmo):
         x = when(~lmo.contains(x), lmo.project, x)
+    elif supports(lmo, InFace):
+        x = when(~lmo.contains(x), lmo.snap, x)
     return x, lmo.contains(x)
 
 

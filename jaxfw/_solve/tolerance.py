@@ -106,7 +106,8 @@ def judge(
     eps, gap = tree.epsilon(state.x), state.gap + state.monitor.rounding
     target, relative = scales.target(eps), promise(eps) * jnp.abs(state.value)
     final = idle | (ends & (gap <= target))
-    evident = jnp.where(final, relative, jnp.minimum(relative, scales.local_target(eps)))
+    strict = jnp.minimum(relative, scales.local_target(eps))
+    evident = jnp.where(final, relative, strict)
     known = decisive & state.certified & jnp.isfinite(gap)
     doubtful = known & (gap > evident) & (final | (gap <= target))
 
@@ -117,7 +118,7 @@ def judge(
     )
     next_look = jnp.where(decisive & (gap <= target), gap / _RETREAT, target)
     accepted = near | (known & (gap <= evident))
-    tolerance = jnp.where(accepted, jnp.maximum(gap, evident) * (1 + _ULPS * eps), next_look)
+    tolerance = jnp.where(accepted, jnp.maximum(gap, strict) * (1 + _ULPS * eps), next_look)
     return state.replace(monitor=replace(state.monitor, tolerance=tolerance))
 
 

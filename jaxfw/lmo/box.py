@@ -129,14 +129,14 @@ class Box(HasBounds, CompactOracle):
         x, direction = tree.as_inexact((x, direction))
         entries, falls, (lower, upper) = tree.ravel(x), tree.ravel(direction), self.bounds(x)
         room = jnp.where(falls > 0, entries - lower, upper - entries)
-        return tree.divide(jnp.maximum(room, 0), jnp.abs(falls), jnp.inf).min()
+        longest = tree.divide(jnp.maximum(room, 0), jnp.abs(falls), jnp.inf).min()
+        # Rounded up, so that the step does not end just short of the bound; `snap` clips it.
+        return longest * (1 + 2 * tree.epsilon(x))
 
     def snap(self, x: Tree) -> Tree:
         entries, (lower, upper), slack = tree.ravel(x), self.bounds(x), face_slack(x)
-        # An entry that cancels keeps the rounding of the sizes in x, however wide the box is.
-        noise = 2 * tree.epsilon(x) * jnp.minimum(upper - lower, jnp.abs(entries).max())
-        near_upper = entries >= upper - slack * jnp.abs(upper) - noise
-        near_lower = entries <= lower + slack * jnp.abs(lower) + noise
+        near_upper = entries >= upper - slack * jnp.abs(upper)
+        near_lower = entries <= lower + slack * jnp.abs(lower)
         return tree.unravel(jnp.where(near_lower, lower, jnp.where(near_upper, upper, entries)), x)
 
     def project(self, y: Tree) -> Tree:

@@ -194,7 +194,10 @@ def _check_in_face(s: _Sample) -> None:
                 continue
             longest = float(s.call("max_step", x, d))
             assert 0 < longest < np.inf, f"max_step is {longest} away from a vertex of the face"
-            s.feasible(_mix([1, -longest], [x, d]), "max_step leaves the region")
+            end = _mix([1, -longest], [x, d])
+            snapped = s.call("snap", end)
+            s.same_point(snapped, end, "max_step leaves the region")
+            s.feasible(snapped, "max_step leaves the region")
             if abilities.supports(s.lmo, abilities.Membership):
                 beyond = _mix([1, -longest - 0.01], [x, d])
                 assert not s.call("contains", beyond), "max_step is not the longest step"

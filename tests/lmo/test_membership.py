@@ -49,3 +49,14 @@ def test_projections_from_afar_lie_in_the_region(region, shape):
     for centre, spread in itertools.product([0, 1e3, -1e6, 1e9], [0, 1e-3, 1, 1e6]):
         y = np.float32(centre + spread * rng.normal(size=shape))
         assert contains(region, project(y)), (centre, spread)
+
+
+def test_the_longest_step_in_a_box_ends_on_the_bound():
+    @jax.jit
+    @jax.vmap
+    def end(x, direction):
+        box = lmo.Box(0.0, 1e6)
+        return box.snap(x - box.max_step(x, direction) * direction)
+
+    x, directions = np.float32(np.random.default_rng(0).uniform(0.1, 9, (2, 200, 1)))
+    assert not np.any(end(x, directions))
