@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import as_node, assign, pytree
+from jaxfw._base.pytree import as_node, assign, pytree, replace
+from jaxfw._base.sparse import SparseMatrix, as_sparse, is_sparse
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 
@@ -19,8 +19,9 @@ class Quadratic:
     """f(x) = ½⟨x, Ax⟩ + ⟨b, x⟩. It unlocks exact steps, cached products and corrections.
 
     Args:
-        A: A number; an (n, n) matrix, which acts on the n entries of x and of which only the
-            symmetric part matters; or a linear function `A(x, *args)` from x to a tree like x.
+        A: A number; an (n, n) matrix, dense or sparse, which acts on the n entries of x and of
+            which only the symmetric part matters; or a linear function `A(x, *args)` from x to a
+            tree like x.
         b: A tree like x, or one number for every entry.
 
     >>> f = fw.Quadratic(2.0, jnp.array([-1.0, 0.0]))
@@ -48,14 +49,14 @@ class Quadratic:
             raise TypeError(
                 "Quadratic takes no args unless A is a function. Put the data in A and b."
             )
-        if jnp.ndim(self.A) == 0:
+        if np.ndim(self.A) == 0:
             return tree.scale(self.A, x)
-        if jnp.shape(self.A) != (tree.size(x),) * 2:
+        if self.A.shape != (tree.size(x),) * 2:
             raise ValueError(
-                f"Quadratic's A has shape {jnp.shape(self.A)}, but the variable has "
+                f"Quadratic's A has shape {self.A.shape}, but the variable has "
                 f"{tree.size(x)} entries. Give a square matrix of that size."
             )
-        return tree.on_vector(lambda v: tree.matmul(jnp.asarray(self.A).astype(v.dtype), v), x)
+        return tree.on_vector(lambda v: times(self.A, v), x)
 
     def value_and_grad(self, x: Tree, *args: Any) -> tuple[Array, Tree]:
         b = self.b
@@ -66,23 +67,36 @@ class Quadratic:
         return tree.vdot(x, tree.add_scaled(b, 0.5, product)), tree.add(product, b)
 
 
+def times(matrix: Any, vector: Array) -> Array:
+    """The product with a dense or a sparse matrix, in the precision of the vector."""
+    if isinstance(matrix, SparseMatrix):
+        return replace(matrix, data=matrix.data.astype(vector.dtype)) @ vector
+    return tree.matmul(jnp.asarray(matrix).astype(vector.dtype), vector)
+
+
 def _as_array(value: Any) -> Any:
-    return (
-        np.asarray(value) if tree.is_number_list(value) and not checks.is_traced(value) else value
-    )
+    is_foreign = tree.is_number_list(value) or hasattr(value, "__array__")
+    keeps = isinstance(value, Array) or checks.is_traced(value)
+    return np.asarray(value) if is_foreign and not keeps else value
 
 
 def _as_operator(A: Any) -> Any:
     if callable(A):
         return as_node(A)
-    if scipy.sparse.issparse(A):
-        raise TypeError("Quadratic's A is a SciPy sparse matrix. Pass A.toarray(), or a function.")
-    A = _as_array(A)
-    if jnp.ndim(A) == 0:
+    A = as_sparse(A) if is_sparse(A) else _as_array(A)
+    if np.ndim(A) == 0:
         return checks.as_scalar(A, "Quadratic's A")
     if A.ndim == 1 or A.shape[-1] != A.shape[-2]:
         raise ValueError(
             f"Quadratic's A must be a number, a square matrix or a function, got shape {A.shape}."
         )
+    if isinstance(A, SparseMatrix):
+        return _symmetric_part(A)
     A = A if jnp.issubdtype(A.dtype, jnp.inexact) else A.astype(float)
     return (A + A.swapaxes(-1, -2).conj()) / 2
+
+
+def _symmetric_part(A: SparseMatrix) -> SparseMatrix:
+    join: Any = jnp.concatenate if checks.is_traced(A) else np.concatenate
+    data, row, col = map(join, [(A.data, A.data.conj()), (A.row, A.col), (A.col, A.row)])
+    return as_sparse(SparseMatrix(data / 2, row, col, A.shape), by_columns=True)
