@@ -92,7 +92,7 @@ class ActiveSetMethod(Lazifiable, Method):
         return _pivot(problem, state) if self.pivoting and warm is not None else state
 
     def steps_taken(self, state: State) -> Any:
-        cache = state.method_state.cache
+        cache = None if state.active_set is None else state.method_state.cache
         return 1 if cache is None else 1 + cache.steps
 
     def refresh(self, problem: Problem, state: State) -> State:
