@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -86,3 +88,21 @@ def test_a_subclass_keeps_a_written_repr_and_extends_a_generated_one(written):
         b: int
 
     assert repr(Derived(1, 2)).endswith("short" if written else "Derived(a=1, b=2)")
+
+
+FIRST_SOLVE = """
+import sys, jaxfw as fw
+fw.Solver(lambda x: x @ x, fw.lmo.Simplex())
+unused = ("scipy.sparse", "pandas", "jaxfw.lmo.combinatorial", "jaxfw.lmo.linear.polytope")
+assert not [name for name in unused if name in sys.modules]
+assert "Birkhoff" in dir(fw.lmo) and "Away" in dir(fw.methods)
+assert fw.lmo.combinatorial.birkhoff.Birkhoff is fw.lmo.Birkhoff
+from jaxfw.lmo import *
+assert Polytope is fw.lmo.Polytope
+"""
+
+
+def test_modules_load_on_first_use():
+    command = [sys.executable, "-c", FIRST_SOLVE]
+    run = subprocess.run(command, cwd=ROOT.parent, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

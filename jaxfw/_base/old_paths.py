@@ -124,13 +124,13 @@ class _Completing:
 
 def _add_old_names(module: ModuleType) -> None:
     if module.__name__ in _HOMES or module.__name__ in _FOLDERS:
-        vars(module).setdefault("__getattr__", functools.partial(_old_name, module))
+        vars(module).setdefault("__getattr__", functools.partial(old_name, module))
 
 
-def _old_name(module: ModuleType, name: str) -> Any:
+def old_name(module: ModuleType, name: str) -> Any:
     """What a module of the release held under a name that today's lacks."""
     path = module.__name__
-    if f"{path}.{name}" in _HOMES:
+    if f"{path}.{name}" in _HOMES.keys() | _FOLDERS:
         return importlib.import_module(f"{path}.{name}")
     if path in _HOMES and "__all__" not in vars(module) and not name.startswith("__"):
         for held in (_home(path), _exported_above(path)):
