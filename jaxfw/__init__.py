@@ -1,17 +1,8 @@
 """Frank-Wolfe methods for JAX."""
 
-from jaxfw import (
-    dc,
-    integer,
-    intersection,
-    layers,
-    lmo,
-    methods,
-    optim,
-    plot,
-    steps,
-    stochastic,
-)
+from typing import TYPE_CHECKING
+
+from jaxfw._base import lazy as _lazy
 from jaxfw._base import old_paths as _old_paths
 from jaxfw._base.outcome import Outcome
 from jaxfw._base.status import Status
@@ -24,6 +15,20 @@ from jaxfw._solve.solution import Solution
 from jaxfw._solve.stored import exports as _exports
 from jaxfw._solve.stored.plain import allow_in_exports
 from jaxfw._solve.supervise import Supervisor
+
+if TYPE_CHECKING:
+    from jaxfw import (
+        dc,
+        integer,
+        intersection,
+        layers,
+        lmo,
+        methods,
+        optim,
+        plot,
+        steps,
+        stochastic,
+    )
 
 __version__ = "0.1.0"
 
@@ -52,4 +57,5 @@ __all__ = [
     "stochastic",
 ]
 
+__getattr__, __dir__ = _lazy.on_first_use(__name__, {})
 _old_paths.install(on_import=_exports.register_module)

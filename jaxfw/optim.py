@@ -9,7 +9,8 @@ import optax
 from jax import Array, lax
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import jit, pytree, static
+from jaxfw._base.programs import jit
+from jaxfw._base.pytree import pytree, static
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.derivatives.rule import nan_if_failed

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfw._base.pytree import Packed
 from jaxfw._kernels.tree import Tree
 
 
@@ -35,15 +36,19 @@ class HostFunction:
     def __call__(self, like: Tree, *args: Any) -> Tree:
         """Call the function on `args`; its result takes the shapes and dtypes of `like`."""
         results = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)
+        # What is no array, such as a sparse matrix, stays on the host and is passed as it is.
+        packed = Packed.of(args)
+        remainder = packed.remainder
 
-        def guarded(*values: Any) -> Tree:
+        def guarded(*numbers: Any) -> Tree:
             try:
+                values = Packed(list(numbers), remainder).unpack()
                 return jax.tree.map(_conform, results, self.function(*values))
             except Exception as error:
                 self.failure = error
                 return jax.tree.map(_invalid, results)
 
-        return _call_back(guarded, results, lax.stop_gradient(args))
+        return _call_back(guarded, results, lax.stop_gradient(tuple(packed.numbers)))
 
     def explain(self) -> str | None:
         """The last exception, in words."""

@@ -1,8 +1,6 @@
-"""Frozen dataclasses as pytrees, and a `jit` that takes functions and arrays alike."""
+"""Frozen dataclasses as pytrees, and trees that hold functions beside their arrays."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -89,7 +87,7 @@ class _Opaque:
         return isinstance(other, _Opaque) and other.value is self.value
 
 
-def _is_traceable(leaf: Any) -> bool:
+def is_traceable(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
@@ -113,7 +111,7 @@ class Packed:
     @classmethod
     def of(cls, tree: Any) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        others = tuple(None if _is_traceable(leaf) else _as_key(leaf) for leaf in leaves)
+        others = tuple(None if is_traceable(leaf) else _as_key(leaf) for leaf in leaves)
         numbers = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
         return cls(numbers, (structure, others))
 
@@ -124,18 +122,3 @@ class Packed:
             next(supply) if other is None else other.value if isinstance(other, _Opaque) else other
             for other in others
         )
-
-
-def jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` that traces every number among the arguments and holds every other leaf static."""
-
-    @jax.jit
-    @functools.wraps(function)
-    def compiled(packed: Packed) -> T:
-        return function(*packed.unpack())
-
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        return compiled(Packed.of(args))
-
-    return call

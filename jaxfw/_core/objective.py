@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class HostObjective:
     fun: Callable[..., Any] = static()
     grad: Callable[..., Tree] = static()
     host: HostFunction = static(None, init=False, repr=False)
+    calls_the_host: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not callable(self.fun) or not callable(self.grad):
@@ -136,7 +137,7 @@ def _tracing(name: str) -> Iterator[None]:
             yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            f"{name} cannot be traced by JAX: it uses NumPy, a SciPy sparse matrix, or a Python "
-            "`if` or `float`, on its arguments. Write it with jax.numpy and JAX's sparse BCOO, or "
-            "wrap NumPy code in fw.HostObjective(fun, grad)."
+            f"{name} cannot be traced by JAX: it uses NumPy, pandas, SciPy, or a Python `if` or "
+            "`float`, on its arguments. Write it with jax.numpy and pass tables and sparse "
+            "matrices in args, or wrap NumPy code in fw.HostObjective(fun, grad)."
         ) from error

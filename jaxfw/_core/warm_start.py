@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import pytree
+from jaxfw._base.pytree import Packed, pytree
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
@@ -40,14 +40,13 @@ def seed_from_set(active: ActiveSet, lmo: Oracle) -> Seed:
     return Seed(active.combine(_reader(active, lmo), active.weights), True, active)
 
 
-def same_region(lmo: Oracle, other: Oracle) -> Array:
+def same_region(one: Oracle, another: Oracle) -> Array:
     """Whether two oracles have the same structure and the same numbers."""
+    lmo, other = Packed.of(one), Packed.of(another)
     if tree.structure(lmo) != tree.structure(other):
         return jnp.array(False)
     pairs = zip(jax.tree.leaves(lmo), jax.tree.leaves(other), strict=True)
-    return tree.all_true(
-        [jnp.array_equal(a, b) if hasattr(a, "dtype") else a is b for a, b in pairs]
-    )
+    return tree.all_true([jnp.array_equal(a, b) for a, b in pairs])
 
 
 def encoding_of(lmo: Oracle) -> Any:

@@ -5,6 +5,8 @@ An audit is due at the start, when the gap looks small enough, when the run must
 nothing on trust from the method but x.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,8 +18,8 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve import tolerance
-from jaxfw._solve.feasibility import mended
-from jaxfw._solve.tolerance import Scales
+from jaxfw._solve.feasibility import is_inside, mended
+from jaxfw._solve.tolerance import Occasion, Scales
 from jaxfw.methods import Method
 
 _FIRST_PERIOD, _LONGEST_PERIOD = 16, 1024
@@ -34,13 +36,28 @@ def watch(problem: Problem, state: State) -> State:
 
 def audit(problem: Problem, method: Method, state: State) -> State:
     """Establish the facts at x, and give the verdict that follows from them."""
+    return _audit(problem, method, state, thorough=True)[0]
+
+
+def light_audit(problem: Problem, method: Method, state: State) -> tuple[State, Array]:
+    """`audit` without the code to mend x or to refine the gap, and whether that was missed.
+
+    If it was, there is no verdict and the audit stays due.
+    """
+    after, missed = _audit(problem, method, state, thorough=False)
+    kept = ("gap", "certified", "status", "monitor", "oracle_calls", "gradient_calls")
+    as_before = after.replace(**{name: getattr(state, name) for name in kept})
+    return tree.where(missed, as_before, after), missed
+
+
+def _audit(problem: Problem, method: Method, state: State, thorough: bool) -> tuple[State, Array]:
     hopeful, eps = _is_hopeful(problem, state), tree.epsilon(state.x)
     refreshes = (_is_scheduled(state) | hopeful) & (state.steps > 0)
     state = when(refreshes, lambda state: method.refresh(problem, state), state)
 
-    idle = _is_idle(state)
-    decisive = hopeful | idle | _must_end(problem, state)
-    state = _examined(problem, state, decisive)
+    idle, ends = _is_idle(state), _must_end(problem, state)
+    decisive = hopeful | idle | ends
+    state, outside = _examined(problem, state, decisive, thorough)
 
     vertex = problem.vertex(state)
     probes = jnp.isfinite(state.gap) & (idle | (problem.tol is None))
@@ -51,9 +68,10 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     at_floor = jnp.minimum(state.gap, state.monitor.best_gap) <= scales.floor(eps)
     stuck = state.certified & (state.gap <= state.monitor.rounding)
     stuck |= idle & (at_floor | (state.step_size <= eps))
+    doubtful = jnp.array(False)
     if problem.tol is None:
-        ends = _must_end(problem, state)
-        state = tolerance.judge(problem, state, scales, decisive, idle | stuck, ends)
+        occasion = Occasion(decisive, idle | stuck, ends)
+        state, doubtful = tolerance.judge(problem, state, scales, occasion, thorough)
 
     within = state.gap + state.monitor.rounding <= problem.tolerance(state)
     status = flag(state.status, decisive & state.certified & within, Status.CONVERGED)
@@ -62,25 +80,34 @@ def audit(problem: Problem, method: Method, state: State) -> State:
     status = flag(status, _out_of_steps(problem, state), Status.MAX_STEPS)
     # Hope that arose only in this audit calls for a decisive one.
     again = ~decisive & _is_hopeful(problem, state)
-    return _rescheduled(state.replace(status=status), again)
+    return _rescheduled(state.replace(status=status), again), outside | doubtful
 
 
-def _examined(problem: Problem, state: State, decisive: Array) -> State:
+class _Facts(NamedTuple):
+    state: State
+    finite: Array
+    outside: Array
+
+
+def _examined(problem: Problem, state: State, decisive: Array, mends: bool) -> tuple[State, Array]:
     """With the oracle's answer at x. For a verdict, membership, f and ∇f are found anew too."""
 
-    def from_scratch(examined: tuple[State, Array]) -> tuple[State, Array]:
-        x, inside = mended(problem.lmo, examined[0].x)
-        state, finite = problem.jump(examined[0], x)
-        status = flag(flag(state.status, ~inside, Status.STALLED), ~finite, Status.NON_FINITE)
+    def from_scratch(facts: _Facts) -> _Facts:
+        x = mended(problem.lmo, facts.state.x) if mends else facts.state.x
+        (state, finite), outside = problem.jump(facts.state, x), ~is_inside(problem.lmo, x)
+        status = flag(flag(state.status, outside, Status.STALLED), ~finite, Status.NON_FINITE)
         unknown = jnp.full_like(state.gap, jnp.inf)
-        return state.replace(
-            status=status, gap=unknown, certified=jnp.array(False)
-        ), inside & finite
+        return _Facts(
+            state.replace(status=status, gap=unknown, certified=jnp.array(False)), finite, outside
+        )
 
     sound = jnp.isfinite(state.value) & (state.status != Status.INFEASIBLE.value)
     sound &= state.status != Status.ORACLE_FAILED.value
-    state, sound = when(decisive & sound, from_scratch, (state, sound))
-    return problem.consult_if(sound, state, jnp.where(decisive, jnp.inf, problem.threshold(state)))
+    state, sound, outside = when(
+        decisive & sound, from_scratch, _Facts(state, sound, jnp.array(False))
+    )
+    enough = jnp.where(decisive, jnp.inf, problem.threshold(state))
+    return problem.consult_if(sound & ~outside, state, enough), outside
 
 
 def _with_sound_gap(state: State, vertex: Tree, scales: Scales) -> State:

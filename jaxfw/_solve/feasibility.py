@@ -13,15 +13,16 @@ from jaxfw.lmo.abilities import InFace, LowRank, Membership, Projection, support
 _NEAR = 0.01  # of the way to the vertex; a start that is farther off says little about the answer
 
 
-def mended(lmo: Any, x: Tree) -> tuple[Tree, Array]:
-    """x, put back if a step has carried it outside, and whether it is now inside."""
-    if not supports(lmo, Membership):
-        return x, jnp.array(True)
-    if _projects_cheaply(lmo):
-        x = when(~lmo.contains(x), lmo.project, x)
-    elif supports(lmo, InFace):
-        x = when(~lmo.contains(x), lmo.snap, x)
-    return x, lmo.contains(x)
+def mended(lmo: Any, x: Tree) -> Tree:
+    """x, put back if a step has carried it outside and the oracle knows how."""
+    if not supports(lmo, Membership) or not (_projects_cheaply(lmo) or supports(lmo, InFace)):
+        return x
+    return when(~lmo.contains(x), lmo.project if _projects_cheaply(lmo) else lmo.snap, x)
+
+
+def is_inside(lmo: Any, x: Tree) -> Array:
+    """As far as the oracle can tell."""
+    return lmo.contains(x) if supports(lmo, Membership) else jnp.array(True)
 
 
 def feasible_start(lmo: Any, x: Tree, vertex: Tree) -> Tree:

@@ -14,10 +14,11 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._core.warm_start import Seed
 from jaxfw._kernels.control import when
-from jaxfw._solve.audit import audit, watch
+from jaxfw._solve.audit import audit, light_audit, watch
 from jaxfw._solve.resume import fits_objective, fits_region
 from jaxfw._solve.start import first_state
 from jaxfw.methods import Method
+from jaxfw.methods.default import default_method
 
 _NEVER = 2**31 - 1
 
@@ -31,6 +32,15 @@ class Loop:
     callback: Callable[[State], Any] | None = None
     history_length: int = static(0)
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether someone looks at the state after each step."""
+        return self.callback is not None or self.history_length > 0
+
+    def with_method(self) -> "Loop":
+        """With the default method, if none is set."""
+        return replace(self, method=self.method or default_method(self.problem.lmo))
+
     def begin(self, seed: Seed) -> State:
         """The state at the start, with an audit due."""
         self.problem.lmo.validate(seed.x)
@@ -42,12 +52,12 @@ class Loop:
 
     def step(self, state: State) -> State:
         """One step, with its audit if one is due. A finished state stays as it is."""
-        state = lax.cond(_is_running(state), self._advance, lambda same: same, state)
+        state = lax.cond(_is_running(state), self.advance, lambda same: same, state)
         return self.settle(state)
 
     def settle(self, state: State) -> State:
         """Hold the audits that are due."""
-        return lax.while_loop(lambda state: state.monitor.audit_due, self._audit, state)
+        return lax.while_loop(lambda state: state.monitor.audit_due, self.audit, state)
 
     def run(self, state: State, pause_at: Array | None = None) -> State:
         """Step until the run ends, or has taken `pause_at` steps.
@@ -56,19 +66,36 @@ class Loop:
         run it at every step.
         """
         limit = jnp.int32(_NEVER) if pause_at is None else pause_at
-        watched = self.callback is not None or self.history_length > 0
-        loop = self if watched else replace(self, problem=replace(self.problem, pause_at=limit))
+        loop = self._pausing_at(limit)
 
         def goes_on(state: State) -> Array:
             return _is_running(state) & (state.steps < limit)
 
         def to_next_audit(state: State) -> State:
-            state = lax.while_loop(
-                lambda s: goes_on(s) & ~s.monitor.audit_due, loop._advance, state
-            )
-            return self._audit(state) if pause_at is None else self.settle(state)
+            state = lax.while_loop(lambda s: goes_on(s) & ~s.monitor.audit_due, loop.advance, state)
+            return self.audit(state) if pause_at is None else self.settle(state)
 
         return lax.while_loop(lambda s: goes_on(s) | s.monitor.audit_due, to_next_audit, state)
+
+    def run_lightly(self, state: State, yields: Callable[[State], Array]) -> tuple[State, Array]:
+        """`run` with light audits, until `yields` holds or one is not enough; and if it was not."""
+        loop = self._pausing_at(jnp.int32(_NEVER))
+
+        def look(state: State) -> tuple[State, Array]:
+            state, missed = light_audit(self.problem, self.method, state)
+            return self._recorded(state), missed
+
+        def to_next_audit(last: tuple[State, Array]) -> tuple[State, Array]:
+            state = lax.while_loop(
+                lambda s: ~s.monitor.audit_due & ~yields(s), loop.advance, last[0]
+            )
+            return lax.cond(yields(state), lambda state: (state, last[1]), look, state)
+
+        def goes_on(last: tuple[State, Array]) -> Array:
+            state, missed = last
+            return (_is_running(state) | state.monitor.audit_due) & ~yields(state) & ~missed
+
+        return lax.while_loop(goes_on, to_next_audit, (state, jnp.array(False)))
 
     def adopt(self, state: State, trusted: Any = True) -> State:
         """Take up a state that may come from other data, another region or another method.
@@ -87,11 +114,8 @@ class Loop:
                 history=new.history if old.history is None else old.history,
             )
 
-        new = jax.eval_shape(lambda: restart(state, trusted))
-        if _layout((new.atom, new.oracle_memory)) != _layout((state.atom, state.oracle_memory)):
-            return restart(state, False)
-        trusted &= fits_region(self.problem, state)
-        if _layout(new) != _layout(state):
+        trusted &= fits_region(self.problem.lmo, state)
+        if _layout(jax.eval_shape(lambda: restart(state, trusted))) != _layout(state):
             return restart(state, trusted)
         fits = trusted & fits_objective(self.problem, state)
         return when(~fits, lambda old: restart(old, trusted), _reopened(state))
@@ -100,16 +124,24 @@ class Loop:
         """End a running solve with this status, unless it is RUNNING. An audit is then due."""
         return _with_status(state, _is_running(state) & (status != Status.RUNNING.value), status)
 
-    def _advance(self, state: State) -> State:
+    def advance(self, state: State) -> State:
+        """The method's step, counted and watched."""
         state = self.method.step(self.problem, state)
         state = state.replace(steps=state.steps + self.method.steps_taken(state))
         if self.callback is not None:
-            stops = ~_verdict(self.callback, state)
+            stops = ~callback_verdict(self.callback, state)
             state = state.replace(status=flag(state.status, stops, Status.STOPPED))
         return self._recorded(watch(self.problem, state))
 
-    def _audit(self, state: State) -> State:
+    def audit(self, state: State) -> State:
         return self._recorded(audit(self.problem, self.method, state))
+
+    def _pausing_at(self, limit: Array) -> "Loop":
+        return (
+            self
+            if self.is_watched
+            else replace(self, problem=replace(self.problem, pause_at=limit))
+        )
 
     def _recorded(self, state: State) -> State:
         if state.history is None:
@@ -118,7 +150,7 @@ class Loop:
         return state.replace(history=state.history.record(state, max_steps))
 
 
-def _verdict(callback: Callable[[State], Any], state: State) -> Array:
+def callback_verdict(callback: Callable[[State], Any], state: State) -> Array:
     """Whether the callback lets the run go on."""
     try:
         verdict = callback(state)

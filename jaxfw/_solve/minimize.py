@@ -1,34 +1,34 @@
 """`minimize` and `Solver`: from a user's arguments to the compiled loop."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
 from jaxfw._base.outcome import require_single
-from jaxfw._base.pytree import jit, replace
+from jaxfw._base.programs import Call, Transformed
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.history import DEFAULT_LENGTH
 from jaxfw._core.objective import Objective
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
-from jaxfw._core.warm_start import Seed, same_region, seed_from_set
+from jaxfw._core.warm_start import same_region
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw._solve.derivatives.rule import differentiable
+from jaxfw._solve import entries, staged
 from jaxfw._solve.loop import Loop
-from jaxfw._solve.sharding import in_plain_types
+from jaxfw._solve.sharding import is_on_one_device
 from jaxfw._solve.solution import Solution
 from jaxfw._solve.stored import checkpoints
 from jaxfw._solve.supervise import supervised
+from jaxfw.lmo.abilities import Membership, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import Method
-from jaxfw.methods.default import default_method
 
 _MOST_STEPS = 2**30
 
@@ -53,8 +53,8 @@ def minimize(
     """Minimise `fun(x, *args)` over the region of `lmo`.
 
     The run has converged when the Frank-Wolfe gap, max over v of ⟨∇f(x), x − v⟩, is at most
-    `tol + rtol * abs(value)`. The solve is compiled once for each combination of functions and
-    shapes, and works under `jit`, `vmap` and `grad`.
+    `tol + rtol * abs(value)`. The functions are traced at each call, and compiled again only if
+    they compute something new or on new shapes. The solve works under `jit`, `vmap` and `grad`.
 
     Args:
         fun: Gives a real scalar for any pytree of arrays x. See also `Quadratic`, `HostObjective`.
@@ -62,7 +62,8 @@ def minimize(
         x0: Gives shapes and dtypes, and is the start if the oracle knows it to be feasible. If
             it is nearly so, its projection is; else the oracle's vertex for the gradient at x0.
             An earlier `Solution` or an `ActiveSet` is a warm start.
-        args: Further arguments of `fun`, `grad` and `domain`. Their numbers are traced.
+        args: Further arguments of `fun`, `grad` and `domain`. Their numbers are traced; they may
+            also be pandas objects or SciPy sparse matrices.
         method: From `fw.methods`; by default the fastest that the oracle's abilities allow.
         grad: `grad(x, *args)`, in place of `jax.grad(fun)`.
         domain: `domain(x, *args)` says where `fun` is defined. Without it, a value or gradient
@@ -101,11 +102,13 @@ def minimize(
     )
     if solver._is_supervised:
         return solver._supervised(solver.init(x0))
-    return _solve(solver._loop, _as_start(x0))
+    return solver._solve(solver._as_start(x0))
 
 
 class Solver:
     """The parts of `minimize`, which has the same arguments, as pure functions of a `State`.
+
+    A solver may read its functions and their data only once. Build a new one after a change.
 
     >>> solver = fw.Solver(lambda x: x @ x, fw.lmo.Simplex(), method=fw.methods.FrankWolfe())
     >>> state = solver.step(solver.init([1, 0, 0]))
@@ -144,27 +147,28 @@ class Solver:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the state, got {callback!r}.")
         self._loop = Loop(problem, _as_method(method), callback, _history_length(history))
+        self._call = Call((self._loop,), entries.probe)
         self._progress = progress
         self._timeout = None if timeout is None else checks.as_bounded(timeout, "timeout", 0)
         self._is_supervised = progress or timeout is not None
 
     def init(self, x0: Tree) -> State:
         """The state at the start; it has converged already if x0 is optimal."""
-        return _init(self._loop, _as_start(x0))
+        return self._call.run(entries.init, self._as_start(x0))
 
     def step(self, state: State) -> State:
         """Take one step. A state whose status is not `RUNNING` comes back unchanged."""
-        return _step(self._loop, _as_state(state))
+        return self._call.run(entries.step, _as_state(state))
 
     def run(self, state: State) -> Solution:
         """Step to the end. A run ended by a limit, a callback or a looser tolerance goes on.
 
         A state from other data, another region or another method starts afresh from its x.
         """
-        origin = state.lmo if isinstance(state, Solution) else None
+        trusted = self._has_same_region(state) if isinstance(state, Solution) else np.True_
         if self._is_supervised:
-            return self._supervised(_adopt(self._loop, _as_state(state), origin))
-        return _run(self._loop, _as_state(state), origin)
+            return self._supervised(self._call.run(entries.adopt, _as_state(state), trusted))
+        return self._call.run(entries.run, _as_state(state), trusted)
 
     def restore(self, saved: Any, like: Tree = None) -> State:
         """Today's state for a checkpoint of any release, as orbax restores it without a target.
@@ -183,76 +187,36 @@ class Solver:
         >>> state.x, int(state.steps)
         (Array([0.5, 0.5, 0. ], dtype=float64), 1)
         """
-        like = None if like is None else _as_start(like)
-        return checkpoints.restore(_with_method(self._loop), saved, like)
+        like = None if like is None else _as_variable(like)
+        return checkpoints.restore(self._loop.with_method(), saved, like)
+
+    def _solve(self, start: Any) -> Solution:
+        if is_on_one_device((self._loop, start)):
+            with contextlib.suppress(Transformed):
+                return staged.solve(self._call, entries.begin, start)
+        return self._call.run(entries.solve, start)
 
     def _supervised(self, state: State) -> Solution:
-        resume, max_steps = functools.partial(_resume, self._loop), self._loop.problem.max_steps
-        return supervised(resume, state, max_steps, self._progress, self._timeout)
+        resume = functools.partial(self._call.run, entries.resume)
+        return supervised(
+            resume, state, self._loop.problem.max_steps, self._progress, self._timeout
+        )
+
+    def _as_start(self, x0: Any) -> Any:
+        if isinstance(x0, Solution):
+            require_single(x0, "A warm start")
+            return entries.Earlier(x0.state, self._has_same_region(x0))
+        return x0 if isinstance(x0, ActiveSet) else _as_variable(x0)
+
+    def _has_same_region(self, earlier: Solution) -> Any:
+        """By its numbers and functions. An oracle that can test membership need not ask."""
+        lmo = self._loop.problem.lmo
+        return np.True_ if supports(lmo, Membership) else same_region(lmo, earlier.lmo)
 
 
-def _with_method(loop: Loop) -> Loop:
-    return replace(loop, method=loop.method or default_method(loop.problem.lmo))
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Jit a function of the loop with its method chosen, and of a `Seed` or a `State`."""
-
-    @jit
-    @functools.wraps(function)
-    def entry(loop: Loop, start: Any, *rest: Any) -> Any:
-        loop = _with_method(loop)
-        if not isinstance(start, State):
-            start = _as_seed(start, loop.problem.lmo)
-        elif checkpoints.is_from_another_release(start):
-            start = checkpoints.restore(loop, start, start.x)
-        return in_plain_types(function, loop, start, *rest)
-
-    return entry
-
-
-@_compiled
-def _solve(loop: Loop, seed: Seed) -> Solution:
-    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.begin(s)), loop, seed))
-
-
-@_compiled
-def _init(loop: Loop, seed: Seed) -> State:
-    return loop.settle(loop.begin(seed))
-
-
-@_compiled
-def _step(loop: Loop, state: State) -> State:
-    return loop.step(state)
-
-
-@_compiled
-def _run(loop: Loop, state: State, origin: Any) -> Solution:
-    def run(loop: Loop, start: tuple[State, Array]) -> State:
-        return loop.run(loop.adopt(*start))
-
-    return Solution.of(loop, differentiable(run, loop, (state, _is_trusted(loop, origin))))
-
-
-@_compiled
-def _adopt(loop: Loop, state: State, origin: Any) -> State:
-    return loop.adopt(state, _is_trusted(loop, origin))
-
-
-def _is_trusted(loop: Loop, origin: Any) -> Array:
-    """Whether the oracle that a state comes from, where that is known, has the same region."""
-    return jnp.array(True) if origin is None else same_region(loop.problem.lmo, origin)
-
-
-@_compiled
-def _resume(loop: Loop, state: State, pause_at: Array, status: Array) -> Solution:
-    state = loop.interrupt(state, status)
-    return Solution.of(loop, loop.run(state, pause_at.astype(state.steps.dtype)))
-
-
-def _as_start(x0: Any) -> Any:
+def _as_variable(x0: Any) -> Any:
     """Lists become arrays here, before `jit` would take them for trees."""
-    if isinstance(x0, Array | Solution | ActiveSet):
+    if isinstance(x0, Array):
         return x0
     if isinstance(x0, State):
         raise TypeError("x0 is a State. Pass it to Solver.run, or start from state.x.")
@@ -270,20 +234,6 @@ def _as_array(leaf: Any) -> Any:
     if (array := np.asarray(leaf)).dtype.kind in "OSU":
         raise TypeError(f"x0 must be an array or a pytree of arrays, but it holds {leaf!r}.")
     return array
-
-
-def _as_seed(start: Any, lmo: Any) -> Seed:
-    if isinstance(start, ActiveSet):
-        return seed_from_set(checkpoints.with_todays_atoms(start, lmo), lmo)
-    if isinstance(start, Solution):
-        require_single(start, "A warm start")
-        sound = jnp.isfinite(start.gap)
-        active = checkpoints.with_todays_atoms(start.state.active_set, lmo)
-        return Seed(start.x, sound & same_region(lmo, start.lmo), active)
-    x = tree.as_inexact(start)
-    if any(leaf.size == 0 for leaf in jax.tree.leaves(x)):
-        raise ValueError(f"x0 has {checks.describe(x)}. Every array needs at least one entry.")
-    return Seed(x)
 
 
 def _as_state(state: Any) -> State:

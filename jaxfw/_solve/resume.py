@@ -1,12 +1,14 @@
 """Whether a state belongs to the problem that it is handed to."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
-from jaxfw.lmo.abilities import Membership, supports
+from jaxfw._solve.feasibility import is_inside
 
 
 def fits_objective(problem: Problem, state: State) -> Array:
@@ -17,10 +19,11 @@ def fits_objective(problem: Problem, state: State) -> Array:
     return same_slope & (jnp.abs(value - state.value) <= slack * jnp.abs(value))
 
 
-def fits_region(problem: Problem, state: State) -> Array:
+def fits_region(lmo: Any, state: State) -> Array:
     """Whether the oracle repeats the state's gap, and x is inside as far as the oracle can tell."""
-    asked = problem.consult(state, jnp.inf)
-    extent = tree.add(tree.absolute(state.x), tree.absolute(problem.vertex(asked)))
-    slack = tree.epsilon(state.x) ** 0.5 * tree.vdot(tree.absolute(state.grad), extent)
-    fits = ~state.certified | (jnp.abs(asked.gap - state.gap) <= slack)
-    return fits & problem.lmo.contains(state.x) if supports(problem.lmo, Membership) else fits
+    x, grad = state.x, state.grad
+    answer = lmo.search(grad, lmo.init_memory(x), x, jnp.full_like(state.gap, jnp.inf))
+    vertex = lmo.expand(answer.atom, x)
+    terms = tree.vdot(tree.absolute(grad), tree.add(tree.absolute(x), tree.absolute(vertex)))
+    change = jnp.abs(tree.vdot(grad, tree.sub(x, vertex)) + answer.error - state.gap)
+    return (~state.certified | (change <= tree.epsilon(x) ** 0.5 * terms)) & is_inside(lmo, x)

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from jaxfw._base.checks import is_traced
 from jaxfw._base.pytree import Packed, pytree, replace
 from jaxfw._core.objective import HostObjective, Objective
 from jaxfw._core.quadratic import Quadratic
@@ -65,6 +66,15 @@ def in_plain_types(function: Callable[..., Tree], loop: Loop, start: Any, *rest:
     return jax.tree.map(
         lambda leaf: border.restore(leaf, border.spec_for(leaf), _axes(leaf) | border.batch_axes),
         result,
+    )
+
+
+def is_on_one_device(arguments: Any) -> bool:
+    """Whether there is no mesh, and no array is spread over devices."""
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array))
+    return jax.sharding.get_abstract_mesh().empty and (
+        jax.device_count() == 1
+        or all(is_traced(a) or len(a.sharding.device_set) == 1 for a in arrays)
     )
 
 

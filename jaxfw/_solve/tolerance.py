@@ -63,7 +63,7 @@ class Scales(NamedTuple):
         return eps**0.5 * (self.wide + self.curvature)
 
 
-def promise(eps: float) -> float:
+def relative_error(eps: float) -> float:
     """The relative error to accept: half of what is promised, as the refined bound is a model's."""
     return 5e-8 if eps < 1e-10 else max(5e-4, eps**0.5)
 
@@ -96,30 +96,40 @@ def measure(problem: Problem, state: State, vertex: Tree, needed: Array) -> Scal
     return when(needed, probe, Scales(linear, zero, zero, linear + far))
 
 
+class Occasion(NamedTuple):
+    """Why an audit takes place."""
+
+    decisive: Array
+    """Whether it may end the run, and so has found the facts at x anew."""
+    idle: Array
+    """Whether the run has stopped improving."""
+    ends: Array
+    """Whether a limit or a failure ends the run."""
+
+
 def judge(
-    problem: Problem, state: State, scales: Scales, decisive: Array, idle: Array, ends: Array
-) -> State:
+    problem: Problem, state: State, scales: Scales, occasion: Occasion, thorough: bool
+) -> tuple[State, Array]:
     """Set `monitor.tolerance`: above the gap if x is accepted, else the gap at which to look again.
 
-    Only a `decisive` audit has the facts to accept x. The run is `idle`, or `ends` for a limit.
+    Also say whether the gap alone left a doubt, which only a `thorough` audit resolves.
     """
     eps, gap = tree.epsilon(state.x), state.gap + state.monitor.rounding
-    target, relative = scales.target(eps), promise(eps) * jnp.abs(state.value)
-    final = idle | (ends & (gap <= target))
+    target, relative = scales.target(eps), relative_error(eps) * jnp.abs(state.value)
+    final = occasion.idle | (occasion.ends & (gap <= target))
     strict = jnp.minimum(relative, scales.local_target(eps))
-    evident = jnp.where(final, relative, strict)
-    known = decisive & state.certified & jnp.isfinite(gap)
-    doubtful = known & (gap > evident) & (final | (gap <= target))
-
-    state, near = when(
-        doubtful,
-        lambda looked: _is_near_minimum(problem, looked[0], scales, final),
-        (state, jnp.array(False)),
-    )
-    next_look = jnp.where(decisive & (gap <= target), gap / _RETREAT, target)
-    accepted = near | (known & (gap <= evident))
+    known = occasion.decisive & state.certified & jnp.isfinite(gap)
+    accepted = known & (gap <= jnp.where(final, relative, strict))
+    doubtful = known & ~accepted & (final | (gap <= target))
+    if thorough:
+        state, accepted = when(
+            doubtful,
+            lambda pair: _is_near_minimum(problem, pair[0], scales, final),
+            (state, accepted),
+        )
+    next_look = jnp.where(occasion.decisive & (gap <= target), gap / _RETREAT, target)
     tolerance = jnp.where(accepted, jnp.maximum(gap, strict) * (1 + _ULPS * eps), next_look)
-    return state.replace(monitor=replace(state.monitor, tolerance=tolerance))
+    return state.replace(monitor=replace(state.monitor, tolerance=tolerance)), doubtful
 
 
 def _is_near_minimum(
@@ -132,7 +142,7 @@ def _is_near_minimum(
         jnp.abs(number).astype(energy.dtype) for number in (state.value, scales.linear, state.gap)
     )
     rounding = noise * (value + _ULPS * linear) + noise**2 * energy
-    goal = jnp.maximum(rounding, jnp.where(final, promise(tree.epsilon(state.x)) * value, 0))
+    goal = jnp.maximum(rounding, jnp.where(final, relative_error(tree.epsilon(state.x)) * value, 0))
     refined = refine(problem, state, hessian, goal)
 
     # Where the face is not fully known, the bound stays as large as the gap. Then accept a gap

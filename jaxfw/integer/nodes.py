@@ -1,10 +1,11 @@
 """Nodes of the tree, and the host's way to have them solved."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxfw._base.programs import Call
 from jaxfw._base.pytree import Packed
 from jaxfw._base.status import Status
 from jaxfw.integer.relaxation import Goal, Relaxation, Solved, Start, Task
@@ -71,7 +72,7 @@ class NodeSolver:
     """Sends nodes to the compiled solve, several to a call where a call costs as much as a node."""
 
     def __init__(self, relaxation: Relaxation) -> None:
-        self.packed = jax.device_put(Packed.of(relaxation))
+        self.call = Call((jax.device_put(Packed.of(relaxation)).unpack(),))
         self.integer = np.asarray(relaxation.integer)
         self.batch = 1 if relaxation.capacity else _BATCH
         self.steps = 0
@@ -82,7 +83,9 @@ class NodeSolver:
         upper = np.where(self.integer, np.floor(node.upper), node.upper)
         entries, eps = np.flatnonzero(self.integer), np.finfo(lower.dtype).eps
         if len(entries):
-            extent, statuses = jax.device_get(_extent(self.packed, lower, upper, entries))
+            extent, statuses = jax.device_get(
+                self.call.run(Relaxation.extent, lower, upper, entries)
+            )
             if statuses.any():
                 return node, Status(statuses.max())
             if (largest := np.abs(extent).max()) * eps > 0.5:
@@ -108,7 +111,7 @@ class NodeSolver:
         for i, (task, outcome) in enumerate(zip(tasks, outcomes, strict=True)):
             lost = outcome.status == Status.NON_FINITE and outcome.value == np.inf
             if lost and np.any(task.lower < task.upper):
-                start = jax.device_get(_restart(self.packed, task, nodes[i].depth))
+                start = jax.device_get(self.call.run(Relaxation.restart, task, nodes[i].depth))
                 (outcomes[i],) = self._call([task._replace(start=start)], 1, goal)
         return outcomes
 
@@ -116,7 +119,9 @@ class NodeSolver:
         dtype = tasks[0].lower.dtype
         padded = tasks + tasks[:1] * (self.batch - len(tasks))
         stacked = jax.tree.map(lambda *rows: np.array(rows, dtype), *padded)
-        outcomes = _solve_each(self.packed, stacked, count, Goal(*np.array(goal, dtype)))
+        outcomes = self.call.run(
+            Relaxation.solve_each, stacked, count, Goal(*np.array(goal, dtype))
+        )
         columns, structure = jax.tree.flatten(outcomes)
         rows = zip(*(np.asarray(column)[:count] for column in columns), strict=True)
         solved = [jax.tree.unflatten(structure, row) for row in rows]
@@ -126,18 +131,3 @@ class NodeSolver:
 
 def _task(node: Node, tolerance: float) -> Task:
     return Task(node.lower, node.upper, node.start, tolerance)
-
-
-@jax.jit
-def _solve_each(packed: Packed, *args: Any) -> Solved:
-    return packed.unpack().solve_each(*args)
-
-
-@jax.jit
-def _extent(packed: Packed, *args: Any) -> tuple:
-    return packed.unpack().extent(*args)
-
-
-@jax.jit
-def _restart(packed: Packed, *args: Any) -> Start:
-    return packed.unpack().restart(*args)

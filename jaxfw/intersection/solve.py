@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import jit, pytree, replace
+from jaxfw._base.programs import jit
+from jaxfw._base.pytree import pytree, replace
 from jaxfw._base.status import Status
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
@@ -121,7 +122,7 @@ def minimize(
     both = _intersection(lmos, x0, distance_tol, "distance_tol")
     start = method.point(both.start)
     solution = plain_minimize(fun, both, start, args, method=method, max_steps=max_steps, **options)
-    return _minimum(solution, both.regions)
+    return _finished(_minimum, solution, both.regions)
 
 
 def find_point(
@@ -165,7 +166,12 @@ def find_point(
         callback=Partial(_apart, both.distance_tol),
         **options,
     )
-    return _verdict(solution, both)
+    return _finished(_verdict, solution, both)
+
+
+def _finished(finish: Callable[..., Any], solution: Solution, *args: Any) -> IntersectionSolution:
+    """The context stays outside, or its functions would tell equal programs apart."""
+    return replace(finish(replace(solution, context=None), *args), context=solution.context)
 
 
 def _intersection(lmos: Any, x0: Any, distance_tol: Any, name: str) -> Intersection:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfw as fw
-from jaxfw._base.pytree import jit
+from jaxfw._base.programs import jit
 from jaxfw.lmo import abilities
 from jaxfw.lmo.base import as_oracle
 from jaxfw.testing import check_oracle

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfw as fw
-from jaxfw._base.pytree import jit
+from jaxfw._base.programs import jit
 from jaxfw.lmo.abilities import Projection, supports
 
 pytestmark = pytest.mark.defaults

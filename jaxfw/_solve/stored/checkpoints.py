@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import jit, replace
+from jaxfw._base.programs import jit
+from jaxfw._base.pytree import replace
 from jaxfw._base.status import Status
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.history import History

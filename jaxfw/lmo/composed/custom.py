@@ -1,7 +1,7 @@
 """Oracles from a user's function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
@@ -56,6 +56,7 @@ class Host(Oracle):
 
     fn: Any = static()
     args: tuple[Any, ...] = ()
+    calls_the_host: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _require_function(self.fn, "Host")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw._base.pytree import jit
+from jaxfw._base.programs import jit
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 

@@ -1,0 +1,177 @@
+"""The arguments of a compiled program, sorted into numbers and the user's own objects."""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfw._base.array_likes import call_with_arrays
+from jaxfw._base.fingerprint import describe, is_from
+from jaxfw._base.hoisting import Hoisted, hoist
+from jaxfw._base.pytree import Packed, is_traceable
+
+Answerer = Callable[[int, tuple, dict], Any]
+"""From the place of a function among the objects, and its arguments, to its result."""
+
+
+class Role(enum.Enum):
+    """What a leaf that is no number is to a program."""
+
+    VALUE = enum.auto()
+    """A string, a flag or the like."""
+    FUNCTION = enum.auto()
+    """It may be a pytree itself, whose numbers then count as constants."""
+    ORACLE = enum.auto()
+    PART = enum.auto()
+    """A method or a step rule."""
+    DATA = enum.auto()
+    """Anything else, such as a DataFrame."""
+
+    @classmethod
+    def of(cls, leaf: Any) -> "Role":
+        kind = type(leaf)
+        if isinstance(leaf, bool | str | bytes | enum.Enum | np.dtype):
+            return cls.VALUE
+        if hasattr(kind, "__array__") or hasattr(kind, "nnz"):  # these have an `argmin` too
+            return cls.DATA
+        if hasattr(leaf, "argmin"):
+            return cls.ORACLE
+        is_rule = hasattr(leaf, "init") and hasattr(leaf, "update")
+        if is_rule or any(is_from(base, "jaxfw") for base in kind.__mro__):
+            return cls.PART
+        return cls.FUNCTION if callable(leaf) else cls.DATA
+
+
+@dataclasses.dataclass(frozen=True)
+class Placeholder:
+    """Stands for one of the user's objects, by its place among them."""
+
+    place: int
+
+
+@dataclasses.dataclass(frozen=True)
+class StandIn(Placeholder):
+    """What a program calls in place of a user's function."""
+
+    answer: Answerer = dataclasses.field(repr=False)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.answer(self.place, args, keywords)
+
+
+class Use(NamedTuple):
+    """One way in which a program calls a function: all that it takes to trace it again."""
+
+    place: int
+    structure: Any
+    others: tuple
+    """For each leaf of the arguments: None for a number, else its placeholder or its value."""
+    types: tuple
+    precision: Any
+    mesh: Any
+
+
+class Arguments:
+    """Pytrees, taken apart."""
+
+    def __init__(self, args: tuple) -> None:
+        self.has_own_oracle = self._has_host = False
+        leaves, self._structure = jax.tree.flatten(args, is_leaf=self._is_function)
+        self._are_numbers = tuple(map(is_traceable, leaves))
+        self.numbers = [leaf for leaf in leaves if is_traceable(leaf)]
+        self._objects = [leaf for leaf in leaves if not is_traceable(leaf)]
+        self._roles = list(map(Role.of, self._objects))
+        self.has_functions = Role.FUNCTION in self._roles
+        kinds = (
+            value if role is Role.VALUE else role if role is Role.FUNCTION else type(value)
+            for value, role in zip(self._objects, self._roles, strict=True)
+        )
+        self.shape = self._structure, self._are_numbers, tuple(kinds)
+
+    def rebuilt(self, numbers: Iterable, answer: Answerer, uses: Iterable[Use] = ()) -> tuple:
+        """The pytrees with these numbers, and without the objects that only functions see."""
+        hidden = self._hidden(uses)
+
+        def stand_in(place: int) -> Any:
+            if self._roles[place] is Role.FUNCTION:
+                return StandIn(place, answer)
+            return Placeholder(place) if place in hidden else self._objects[place]
+
+        numbers, objects = iter(numbers), map(stand_in, range(len(self._objects)))
+        return self._structure.unflatten(next(numbers if a else objects) for a in self._are_numbers)
+
+    def key_of_objects(self, uses: Iterable[Use]) -> Hashable:
+        """For those that the program itself sees: parts by their attributes, data by identity."""
+        hidden = self._hidden(uses)
+        return tuple(
+            describe(getattr(value, "__dict__", value) if role is Role.PART else value)
+            for place, (value, role) in enumerate(zip(self._objects, self._roles, strict=True))
+            if place not in hidden and role in (Role.PART, Role.DATA)
+        )
+
+    def use(self, place: int, args: tuple, keywords: dict) -> tuple[Use, list]:
+        """A call to a function, as its kind and its numbers."""
+        leaves, structure = jax.tree.flatten((args, keywords))
+        numbers = [leaf for leaf in leaves if is_traceable(leaf)]
+        others = tuple(None if is_traceable(leaf) else self._placed(leaf) for leaf in leaves)
+        context = jax.config.jax_default_matmul_precision, jax.sharding.get_abstract_mesh()
+        return Use(place, structure, others, tuple(map(jax.typeof, numbers)), *context), numbers
+
+    def traced(self, use: Use) -> tuple[Hoisted, list]:
+        """What the function does today, with the constants that it reads."""
+
+        def function(*numbers: Any) -> Any:
+            supply = iter(numbers)
+            leaves = (next(supply) if other is None else other for other in use.others)
+            return self.answer(use.place, *use.structure.unflatten(leaves))
+
+        with jax.default_matmul_precision(use.precision), jax.sharding.use_abstract_mesh(use.mesh):
+            return hoist(function, use.types)
+
+    def answer(self, place: int, args: tuple, keywords: dict) -> Any:
+        """Call the function itself."""
+        return call_with_arrays(self._objects[place], *jax.tree.map(self._live, (args, keywords)))
+
+    def without_objects(self, result: Any) -> Any:
+        """A program's result, which other calls will share, with placeholders."""
+        return _within_packed(self._placed, result)
+
+    def with_objects(self, result: Any) -> Any:
+        """The inverse of `without_objects`, with the objects of this call."""
+        return _within_packed(self._live, result)
+
+    def _is_function(self, node: Any) -> bool:
+        if is_from(type(node), "jaxfw"):
+            self._has_host |= getattr(type(node), "calls_the_host", False)
+            return False
+        if type(node) in (tuple, list, dict, float, int, type(None)):
+            return False
+        role = Role.of(node)
+        self.has_own_oracle |= role is Role.ORACLE
+        return role is Role.FUNCTION
+
+    def _hidden(self, uses: Iterable[Use]) -> set[int]:
+        """The data that functions are passed. NumPy code gets the objects themselves."""
+        passed = {o.place for use in uses for o in use.others if isinstance(o, Placeholder)}
+        return set() if self._has_host else {i for i in passed if self._roles[i] is Role.DATA}
+
+    def _placed(self, leaf: Any) -> Any:
+        if isinstance(leaf, Placeholder):
+            return Placeholder(leaf.place)
+        places = (i for i, value in enumerate(self._objects) if value is leaf)
+        return leaf if isinstance(leaf, bool | str) else next(map(Placeholder, places), leaf)
+
+    def _live(self, leaf: Any) -> Any:
+        return self._objects[leaf.place] if isinstance(leaf, Placeholder) else leaf
+
+
+def _within_packed(change: Callable[[Any], Any], result: Any) -> Any:
+    def repacked(node: Any) -> Any:
+        if not isinstance(node, Packed) or all(other is None for other in node.remainder[1]):
+            return node
+        return Packed.of(jax.tree.map(change, node.unpack()))
+
+    return jax.tree.map(repacked, result, is_leaf=lambda node: isinstance(node, Packed))

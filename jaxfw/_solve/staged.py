@@ -1,0 +1,74 @@
+"""A plain call, outside all transformations: the host compiles each part when it is first due.
+
+Most of a solve's code serves steps that an easy problem never takes, and compiling it takes far
+longer than solving. The parts run in the order of `Loop.run`, so the answer is the same.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._base.fingerprint import is_from
+from jaxfw._base.programs import Call
+from jaxfw._base.pytree import replace
+from jaxfw._core.state import State
+from jaxfw._solve.loop import Loop
+from jaxfw._solve.solution import Solution
+from jaxfw.methods.base import Stages
+
+
+class Next(enum.IntEnum):
+    """What the common part hands over to."""
+
+    END = 0
+    RARE_STEPS = 1
+    THOROUGH_AUDIT = 2
+
+
+def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
+    """`begin(loop, *start)`, and then the whole run. `call` holds the loop."""
+    options = _quick_compiling()
+    state = call.run(begin, *start, plain=options)
+    while True:
+        solution, following = call.run(common_steps, state, plain=options)
+        if (following := int(following)) == Next.END:
+            return solution
+        part = rare_steps if following == Next.RARE_STEPS else thorough_audit
+        state = call.run(part, solution.state, plain=options)
+
+
+def common_steps(loop: Loop, state: State) -> tuple[Solution, Array]:
+    """Run until the end, or until another part is due."""
+    loop = loop.with_method()
+    stages = _stages(loop, state)
+    common = loop if stages is None else replace(loop, method=stages.common)
+    is_due = (lambda _: jnp.array(False)) if stages is None else stages.is_due
+    state, wants_audit = common.run_lightly(state, is_due)
+    following = jnp.where(wants_audit, Next.THOROUGH_AUDIT.value, Next.END.value)
+    return Solution.of(loop, state), jnp.where(is_due(state), Next.RARE_STEPS.value, following)
+
+
+def rare_steps(loop: Loop, state: State) -> State:
+    loop = loop.with_method()
+    stages: Any = _stages(loop, state)
+    return lax.while_loop(stages.is_due, replace(loop, method=stages.rare).advance, state)
+
+
+def thorough_audit(loop: Loop, state: State) -> State:
+    return loop.with_method().audit(state)
+
+
+def _stages(loop: Loop, state: State) -> Stages | None:
+    """None if someone would see the run between two parts, or a subclass has its own step."""
+    is_whole = loop.is_watched or not is_from(type(loop.method), "jaxfw")
+    return None if is_whole else loop.method.stages(loop.problem, state)
+
+
+def _quick_compiling() -> dict[str, Any]:
+    """XLA's older code generator for CPUs takes half the time over many small kernels."""
+    has_both = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return {"xla_cpu_use_fusion_emitters": False} if has_both else {}
