@@ -172,8 +172,11 @@ class HasRadius(Oracle):
     radius: Any
 
     def __post_init__(self) -> None:
-        assign(self, radius=checks.as_scalar(self.radius, f"{type(self).__name__}'s radius"))
+        assign(self, radius=self._as_radius(f"{type(self).__name__}'s radius"))
         super().__post_init__()
+
+    def _as_radius(self, name: str) -> Any:
+        return checks.as_scalar(self.radius, name)
 
     def requirements(self) -> Iterator[Requirement]:
         yield Requirement(

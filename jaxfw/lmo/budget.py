@@ -16,9 +16,11 @@ from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.reductions import together
 from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.base import CompactOracle, HasRadius, face_slack, feasibility_slack
+from jaxfw.lmo.base import CompactOracle, face_slack, feasibility_slack
+from jaxfw.lmo.lines import Lines
 
 _MAX_NEWTON_ROUNDS = 64
+_SUM_ROUNDING = 8  # a long sum carries more rounding than one entry
 
 
 class Picks(NamedTuple):
@@ -36,20 +38,21 @@ class Face(NamedTuple):
     spent: Array
 
 
-class BudgetPolytope(HasRadius, CompactOracle):
+class _Shortening(NamedTuple):
+    step: Array
+    overspent: Array
+    rounds: int = 0
+
+
+class BudgetPolytope(Lines, CompactOracle):
     """The geometry that the family shares. It acts on rows, each with a budget of its own."""
 
     k: int
     signed: ClassVar[bool] = False
     spends_all: ClassVar[bool] = False
 
-    def rows(self, x: Tree) -> Array:
-        return tree.ravel(x)[None]
-
-    def from_rows(self, rows: Array, like: Tree) -> Tree:
-        return tree.unravel(rows[0], like)
-
     def validate(self, x: Tree) -> None:
+        super().validate(x)
         name = type(self).__name__
         if not self.signed:
             checks.require_real(x, name)
@@ -63,7 +66,7 @@ class BudgetPolytope(HasRadius, CompactOracle):
         x = tree.as_inexact(x)
         sizes, radius = self._sizes(self.rows(x)), self.radius_for(x)
         slack = feasibility_slack(x) * radius  # the size of the terms wherever it matters
-        unspent = self.k * radius - sizes.sum(-1)
+        unspent = self.k * radius - sizes.sum(-1, keepdims=True)
         within = jnp.all(sizes >= 0) & jnp.all(sizes <= radius + slack)
         overshoot = jnp.abs(unspent) if self.spends_all else -unspent
         return within & jnp.all(overshoot <= self.k * slack)
@@ -133,29 +136,29 @@ class BudgetPolytope(HasRadius, CompactOracle):
         return self.project_from(None, tree.as_inexact(y))
 
     def project_from(self, x: Tree, y: Tree) -> Tree:
-        rows, radius = self.rows(y), self.radius_for(y)
+        rows = self.rows(y)
         supports = None if x is None else self.rows(x) != 0
 
-        def spend_all(sizes: Array, support: Array | None) -> Array:
+        def spend_all(sizes: Array, radius: Array, support: Array | None) -> Array:
             if self.k == 1:
                 return onto_simplex(sizes, radius, support)
             return onto_capped_simplex(sizes, self.k * radius, radius)
 
-        def share_out(sizes: Array, support: Array | None) -> Array:
+        def share_out(sizes: Array, radius: Array, support: Array | None) -> Array:
             if self.spends_all:
-                return spend_all(sizes, support)
+                return spend_all(sizes, radius, support)
             capped = jnp.where(sizes < 0, 0, sizes)
             if self.k > 1:  # otherwise the budget implies the cap
                 capped = jnp.where(capped > radius, radius, capped)
             over = capped.sum() > self.k * radius
-            return jax.lax.cond(over, lambda: spend_all(sizes, support), lambda: capped)
+            return jax.lax.cond(over, lambda: spend_all(sizes, radius, support), lambda: capped)
 
         signs = self._signs(rows)
         sizes = jnp.real(jnp.conj(signs) * rows)
         if len(sizes) == 1:
-            sizes = share_out(*tree.take((sizes, supports), 0))[None]
+            sizes = share_out(*tree.take((sizes, self._radii(rows), supports), 0))[None]
         else:
-            sizes = jax.vmap(share_out)(sizes, supports)
+            sizes = jax.vmap(share_out)(sizes, self._radii(rows), supports)
         return self.from_rows(signs * sizes.astype(rows.dtype), y)
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:
@@ -171,31 +174,30 @@ class BudgetPolytope(HasRadius, CompactOracle):
     def _face(self, rows: Array) -> Face:
         sizes, radius = self._sizes(rows), self.radius_for(rows)
         unspent = self.k * radius - sizes.sum(-1, keepdims=True)
-        # A long sum carries more rounding than one entry.
-        spent = unspent <= 8 * face_slack(rows) * self.k * radius
+        spent = unspent <= _SUM_ROUNDING * face_slack(rows) * self.k * radius
         spent = jnp.ones_like(spent) if self.spends_all else spent
         empty = (sizes <= 0) & (spent | (not self.signed))
         return Face(empty, (sizes >= radius * (1 - face_slack(rows))) & ~empty, spent)
 
     def _within_budget(self, rows: Array, rates: Array, longest: Array) -> Array:
         """Newton's method from above on the convex, piecewise linear spending along the ray."""
-        budget = self.k * self.radius_for(rows)
+        budget = self.k * self._radii(rows)
         allowed = jnp.maximum(budget, self._sizes(rows).sum(-1)) * (1 + face_slack(rows))
 
-        def shorten(carry: tuple) -> tuple:
-            step, _, rounds = carry
-            ends = rows + step * rates
+        def shorten(last: _Shortening) -> _Shortening:
+            ends = rows + last.step * rates
             spending, slope = self._sizes(ends).sum(-1), (self._signs(ends) * rates).sum(-1)
             cut = jnp.where(spending > allowed, tree.divide(spending - budget, slope), 0).max()
-            return jnp.maximum(step - cut, 0), (cut > 0) & (step > 0), rounds + 1
+            overspent = (cut > 0) & (last.step > 0)
+            return _Shortening(jnp.maximum(last.step - cut, 0), overspent, last.rounds + 1)
 
         bounded = jnp.isfinite(longest)
-        step, _, _ = jax.lax.while_loop(
-            lambda carry: carry[1] & (carry[2] < _MAX_NEWTON_ROUNDS),
+        found = jax.lax.while_loop(
+            lambda last: last.overspent & (last.rounds < _MAX_NEWTON_ROUNDS),
             shorten,
-            (jnp.where(bounded, longest, 0), bounded, 0),
+            _Shortening(jnp.where(bounded, longest, 0), bounded),
         )
-        return jnp.where(bounded, step, jnp.inf)
+        return jnp.where(bounded, found.step, jnp.inf)
 
     # Signed and unsigned members differ only below.
 
@@ -225,7 +227,8 @@ class BudgetPolytope(HasRadius, CompactOracle):
         return Picks(jnp.take_along_axis(index, order, -1), jnp.take_along_axis(signs, order, -1))
 
     def _entries(self, atoms: Picks, rows: Array) -> Array:
-        return self.radius_for(rows).astype(rows.dtype) * atoms.sign.astype(rows.dtype)
+        radius = jnp.broadcast_to(self.radius_for(rows), atoms.sign.shape)
+        return radius.astype(rows.dtype) * atoms.sign.astype(rows.dtype)
 
 
 def _row_numbers(atoms: Picks) -> Array:

@@ -18,6 +18,9 @@ PRODUCT = fw.lmo.Product({"a": fw.lmo.L2Ball(2.0), "b": fw.lmo.Box(-1.0, 3.0)})
     [
         (fw.lmo.Simplex(2.0, axis=0), COSTS, [3]),
         (fw.lmo.UnitSimplex(axis=-1), COSTS, [2]),
+        (fw.lmo.Simplex([1.0, 2.0, 3.0], axis=0), COSTS, [3]),
+        (fw.lmo.L1Ball([[1.0], [2.0]], axis=1), COSTS, [2]),
+        (fw.lmo.L2Ball([1.0, 2.0], axis=1), COSTS, [2]),
         (PRODUCT, {"a": COSTS[0], "b": COSTS}, [1, 1]),
     ],
 )

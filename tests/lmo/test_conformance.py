@@ -23,12 +23,14 @@ VARIANTS = {
     "ConvexHull-tree",
     "GroupBall-complex",
     "KSparse-complex",
+    "L2Ball-axis",
     "LpBall-complex",
     "NuclearBall-large-complex",
     "Polytope-sparse",
     "SampledNuclearBall-large-complex",
     "Simplex-tree",
     "UnitSimplex-axis",
+    "UnitSimplex-radii",
 }
 
 

@@ -37,7 +37,7 @@ def price(block: Block, tangent: Block, point: Point) -> Array | None:
         return None
     radius, change = (jnp.asarray(r).astype(point.x.dtype) for r in (block.radius, tangent.radius))
     unit = tree.divide(point.x, radius, block.unit_vertex())
-    return tree.vdot(point.grad, unit) * change
+    return tree.vdot(point.grad, unit * change)
 
 
 def joined(charts: list[Chart], points: list[Point]) -> tuple[Callable[[Array], Array], Array]:

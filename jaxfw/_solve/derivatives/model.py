@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._base.pytree import pytree, replace, static
 from jaxfw._core.objective import HostObjective
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
-from jaxfw._kernels import matrices, tree
+from jaxfw._kernels import matrices, norms, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._solve.derivatives.closures import Closure
@@ -29,7 +30,7 @@ class Block:
     in_face: Closure | None
     """`argmin_in_face`, if the region has that and no `project`."""
     radius: Any
-    """None unless the region's only number scales it."""
+    """None unless the region's only number scales it. Radii of lines come entry by entry."""
     unit_vertex: Closure | None
     """The latest vertex at radius one, if there is a radius."""
     projects: bool = static()
@@ -78,7 +79,7 @@ class VectorProblem:
             yield Block(
                 closure(_project if projects else _argmin, lmo, like),
                 closure(_argmin_in_face, lmo, like, arity=2) if has_faces else None,
-                lmo.radius if scales else None,
+                _radii(lmo, like) if scales else None,
                 vertex(replace(lmo, radius=1.0), atom, like) if scales else None,
                 projects,
                 tree.dimension(like),
@@ -115,6 +116,14 @@ def _argmin(lmo: Any, direction: Tree) -> Tree:
 
 def _argmin_in_face(lmo: Any, direction: Tree, x: Tree) -> Tree:
     return tree.cast(lmo.argmin_in_face(direction, x), direction)
+
+
+def _radii(lmo: Any, like: Tree) -> Any:
+    if jnp.ndim(lmo.radius) == 0:
+        return lmo.radius
+    # Both parts of a complex entry have the radius of its line.
+    ones = from_vector(jnp.ones(tree.dimension(like), tree.real_dtype(like)), like)
+    return as_vector(lmo.from_rows(norms.times(lmo.rows(ones), lmo.radius_for(ones)), ones))
 
 
 def _only_scales(lmo: Any) -> bool:

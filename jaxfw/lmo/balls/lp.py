@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._base.status import Status
 from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.roots import increasing_root
@@ -17,26 +17,49 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.balls.norm_ball import NormBall
 from jaxfw.lmo.balls.sparse import L1Ball
 from jaxfw.lmo.base import Requirement
+from jaxfw.lmo.lines import Lines
 
 
 @pytree
-class L2Ball(NormBall):
+class L2Ball(Lines, NormBall):
     """{‖x‖₂ ≤ radius}, over all entries of any pytree, real or complex.
+
+    With `axis`, as in `Simplex`, each line along that axis has a ball, and may have its own radius.
+    That is the max-norm constraint on the weights of a layer.
 
     >>> fw.lmo.L2Ball(10.0).argmin(jnp.array([3.0, -4.0]))
     Array([-6.,  8.], dtype=float64)
+    >>> fw.lmo.L2Ball(5.0, axis=0).project(jnp.array([[6.0, 1.0], [8.0, 2.0]]))
+    Array([[3., 1.],
+           [4., 2.]], dtype=float64)
     """
 
     radius: Any = 1.0
+    axis: int | None = static(None)
 
     def norm(self, vector: Array) -> Array:
         return norms.euclidean(vector)
 
     def argmin_atom(self, direction: Tree) -> Array:
-        return self.normalised(-tree.ravel(direction))
+        if self.axis is None:
+            return self.normalised(-tree.ravel(direction))
+        return jax.vmap(self.normalised)(-self.rows(direction))
 
     def expand(self, atom: Array, like: Tree) -> Tree:
-        return self.scaled(atom, like)
+        if self.axis is None:
+            return self.scaled(atom, like)
+        return self.from_rows(norms.times(atom, self.radius_for(like)), like)
+
+    def contains(self, x: Tree) -> Array:
+        if self.axis is None:
+            return super().contains(x)
+        return self._each_line(NormBall.contains, tree.as_inexact(x)).all()
+
+    def project(self, y: Tree) -> Tree:
+        if self.axis is None:
+            return super().project(y)
+        y = tree.as_inexact(y)
+        return self.from_rows(self._each_line(NormBall.project, y), y)
 
     def nearest_on_sphere(self, vector: Array, radius: Array) -> Array:
         return vector

@@ -11,11 +11,14 @@ from jaxfw.lmo.budget import BudgetPolytope
 class L1Ball(BudgetPolytope):
     """{‖x‖₁ ≤ radius}, over all entries of any pytree, real or complex.
 
+    With `axis`, as in `Simplex`, each line along that axis has a ball, and may have its own radius.
+
     >>> fw.lmo.L1Ball(2.0).argmin(jnp.array([1.0, -3.0]))
     Array([0., 2.], dtype=float64)
     """
 
     radius: Any = 1.0
+    axis: int | None = static(None)
     k = 1
     signed: ClassVar[bool] = True
 

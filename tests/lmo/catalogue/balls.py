@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxfw import lmo
-from tests.lmo.catalogue.basic import COMPLEX, LOWER, TREE, UPPER, VECTOR
+from tests.lmo.catalogue.basic import COMPLEX, LOWER, RADII, TREE, UPPER, VECTOR
 from tests.lmo.catalogue.case import Case
 from tests.lmo.judges import flat, linear_program
 
@@ -40,6 +40,8 @@ FORM = ROOT @ ROOT.T + np.eye(7)
 ORACLES = {
     "L2Ball": Case(lmo.L2Ball(2.0), TREE, dual_norm(2, 2.0)),
     "L2Ball-complex": Case(lmo.L2Ball(0.5), COMPLEX, dual_norm(2, 0.5)),
+    "L2Ball-axis": Case(lmo.L2Ball(2.0, axis=1), np.zeros((2, 3, 2), complex), lambda g: -2 * np.linalg.norm(g.astype(complex), axis=1).sum()),
+    "L2Ball-radii": Case(lmo.L2Ball(RADII, axis=0), np.zeros((4, 3)), lambda g: -np.linalg.norm(g.astype(float), axis=0) @ RADII),
     "LpBall-1": Case(lmo.LpBall(1, 2.0), VECTOR, dual_norm(np.inf, 2.0)),
     "LpBall-1.5": Case(lmo.LpBall(1.5, 2.0), VECTOR, dual_norm(3, 2.0)),
     "LpBall-5": Case(lmo.LpBall(5, 2.0), VECTOR, dual_norm(1.25, 2.0)),

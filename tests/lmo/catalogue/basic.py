@@ -19,6 +19,7 @@ VECTOR = np.zeros(7)
 COMPLEX = np.zeros(5, complex)
 TREE = {"w": np.zeros((2, 3)), "b": np.zeros(())}
 LOWER, UPPER = np.linspace(-3, 1, 7), np.linspace(1, 4, 7)
+RADII = np.array([2.0, 0.0, 0.5])
 
 # fmt: off
 ORACLES = {
@@ -27,10 +28,13 @@ ORACLES = {
     "Simplex-axis": Case(lmo.Simplex(axis=0), np.zeros((4, 3)), lambda g: g.min(0).sum()),
     "UnitSimplex": Case(lmo.UnitSimplex(3.0), VECTOR, judges.budget(7, 1, 3.0, equal=False)),
     "UnitSimplex-axis": Case(lmo.UnitSimplex(axis=1), np.zeros((4, 3)), lambda g: g.min(1, initial=0).sum()),
+    "Simplex-radii": Case(lmo.Simplex(RADII, axis=0), np.zeros((4, 3)), lambda g: g.min(0) @ RADII),
+    "UnitSimplex-radii": Case(lmo.UnitSimplex(RADII[:, None], axis=-1), np.zeros((3, 4)), lambda g: g.min(1, initial=0) @ RADII),
     "HyperSimplex": Case(lmo.HyperSimplex(3, 0.5), VECTOR, judges.budget(7, 3, 0.5, equal=True)),
     "UnitHyperSimplex": Case(lmo.UnitHyperSimplex(3, 2.0), VECTOR, judges.budget(7, 3, 2.0, equal=False)),
     "L1Ball": Case(lmo.L1Ball(2.0), TREE, judges.k_largest(1, 2.0)),
     "L1Ball-complex": Case(lmo.L1Ball(2.0), COMPLEX, judges.k_largest(1, 2.0)),
+    "L1Ball-radii": Case(lmo.L1Ball(RADII, axis=0), np.zeros((4, 3)), lambda g: -np.abs(g).max(0) @ RADII),
     "KSparse": Case(lmo.KSparse(3, 2.0), VECTOR, judges.k_largest(3, 2.0)),
     "KSparse-complex": Case(lmo.KSparse(2), COMPLEX, judges.k_largest(2, 1.0)),
     "Box": Case(lmo.Box(LOWER, UPPER), VECTOR, judges.linear_program(bounds=np.c_[LOWER, UPPER])),
