@@ -19,6 +19,15 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def as_array(value: Any) -> np.ndarray:
+    """A NumPy array as it is, and a copy of anything else that NumPy reads, such as a DataFrame."""
+    if isinstance(value, np.ndarray):
+        return np.asarray(value)
+    array = np.asarray(value)
+    # Columns of mixed or nullable types come out as objects.
+    return np.array(array.tolist()) if array.dtype == object else array.copy()
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """Real numbers as floats, so that `2` and `2.0` share one compiled program."""
     if is_traced(value):
@@ -26,7 +35,7 @@ def as_numbers(value: Any, name: str) -> Any:
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
-    plain = np.asarray(value)
+    plain = as_array(value)
     if plain.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be real numbers, got {value!r}.")
     if plain.ndim == 0:

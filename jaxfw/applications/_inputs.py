@@ -3,6 +3,7 @@
 import operator
 from typing import Any
 
+import jax
 import numpy as np
 
 
@@ -22,9 +23,18 @@ def as_positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def as_array(values: Any) -> Any:
+    """A DataFrame or the like as a NumPy array. Arrays and lists, which may be traced, pass."""
+    if isinstance(values, jax.Array | list | tuple):
+        return values
+    array = np.asarray(values)
+    # Columns of mixed or nullable types come out as objects.
+    return np.array(array.tolist()) if array.dtype == object else array
+
+
 def as_finite(values: Any, name: str) -> np.ndarray:
     """A float64 array on the host."""
-    array = np.asarray(values)
+    array = np.asarray(as_array(values))
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers, got dtype {array.dtype}.")
     if array.size == 0 or array.ndim == 0:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import jaxfw as fw
-from jaxfw.applications._inputs import as_count
+from jaxfw.applications._inputs import as_array, as_count
 
 __all__ = ["distortion", "distortion_curve", "ordering", "relevance"]
 
@@ -108,7 +108,7 @@ def distortion(
     0.0
     """
     x = _as_input(x)
-    mask = jnp.asarray(mask).astype(x.dtype)
+    mask = jnp.asarray(as_array(mask)).astype(x.dtype)
     if mask.shape != x.shape:
         raise ValueError(f"mask must have the shape {x.shape} of x, got {mask.shape}.")
     return _mask_loss(mask, _noise(key, x, mean, std, samples), model, x)
@@ -120,7 +120,7 @@ def distortion_curve(model: Model, x: Any, order: Any, *, key: Array, **noise: A
     >>> distortion_curve(lambda x: x[0], jnp.ones(2), [1, 0], key=jax.random.key(0), std=0)
     Array([1., 1., 0.], dtype=float64)
     """
-    x, order = _as_input(x), jnp.asarray(order)
+    x, order = _as_input(x), jnp.asarray(as_array(order))
     complete = order.shape == (x.size,) and jnp.all(
         order.sort() == jnp.arange(x.size, dtype=order.dtype)
     )
@@ -169,7 +169,8 @@ def _solve(
 
 def _noise(key: Array, x: Array, mean: Any, std: Any, samples: int) -> Array:
     try:
-        mean, std = (jnp.broadcast_to(jnp.asarray(a, x.dtype), (1, *x.shape)) for a in (mean, std))
+        mean, std = (jnp.asarray(as_array(a), x.dtype) for a in (mean, std))
+        mean, std = (jnp.broadcast_to(a, (1, *x.shape)) for a in (mean, std))
     except ValueError:
         raise ValueError(
             f"mean and std must be numbers, or fit the shape {x.shape} of x."
@@ -178,7 +179,7 @@ def _noise(key: Array, x: Array, mean: Any, std: Any, samples: int) -> Array:
 
 
 def _as_input(x: Any) -> Array:
-    x = jnp.asarray(x)
+    x = jnp.asarray(as_array(x))
     if x.size == 0 or x.ndim == 0 or jnp.iscomplexobj(x):
         raise ValueError(f"x must be a real array of features, got {x.dtype} of shape {x.shape}.")
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)

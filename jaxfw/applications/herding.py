@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 import jaxfw as fw
-from jaxfw.applications._inputs import as_count, as_finite
+from jaxfw.applications._inputs import as_array, as_count, as_finite
 
 __all__ = ["Coreset", "herd"]
 
@@ -236,7 +236,7 @@ def _tiles(points: Array) -> tuple[Array, Array]:
 
 def _as_points(points: Any, name: str) -> Array:
     as_finite(points, name)
-    return jnp.asarray(points)
+    return jnp.asarray(as_array(points))
 
 
 def _require_number(function: Any, name: str, *points: Array) -> None:

@@ -12,7 +12,7 @@ import scipy.linalg
 from jax import Array
 
 import jaxfw as fw
-from jaxfw.applications._inputs import as_count, as_finite, as_positive
+from jaxfw.applications._inputs import as_array, as_count, as_finite, as_positive
 
 __all__ = ["Ideal", "Polynomial", "fit"]
 
@@ -70,7 +70,7 @@ class Ideal:
 
     def evaluate(self, X: Any) -> Array:
         """g(x) for each row x and each generator g, of shape (rows, generators). It is JAX code."""
-        X = jnp.asarray(X)
+        X = jnp.asarray(as_array(X))
         if X.ndim != 2 or X.shape[1] != self.dimension:
             raise ValueError(f"X must have shape (rows, {self.dimension}), got {X.shape}.")
         X = X if jnp.issubdtype(X.dtype, jnp.floating) else X.astype(float)

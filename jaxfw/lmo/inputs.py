@@ -20,7 +20,7 @@ def as_integers(value: Any, name: str) -> np.ndarray:
             f"{name} cannot be traced. Create the oracle outside jax.jit, and pass it in."
         )
     try:
-        array = np.asarray(value)
+        array = checks.as_array(value)
     except ValueError:
         raise ValueError(f"{name} must be one array, with rows of equal length.") from None
     if array.dtype.kind not in "biuf" or not np.all(

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
@@ -72,7 +73,8 @@ def minimize(
     Args:
         fun: The **mean** loss over a batch, which has the structure of `data`.
         lmo, x0, args: As in `fw.minimize`.
-        data: A pytree of arrays, each with one row for each sample.
+        data: A pytree of arrays, each with one row for each sample. `fun` and `sampler` get a
+            DataFrame or a Series as an array.
         key: A `jax.random` key. The same key gives the same run.
         method: `VarianceReduced` (the default), `Momentum` or `Minibatch`.
         batch_size: The rows in a batch, drawn with replacement; by default 128, or an eighth of a
@@ -99,6 +101,7 @@ def minimize(
             "method must be VarianceReduced(), Momentum() or Minibatch() from fw.stochastic, "
             f"got {method!r}."
         )
+    data = jax.tree.map(_as_array, data)
     args, key, samples = checks.as_args(args), _as_key(key), _rows(data, "data")
     if sampler is None:
         size = min(_BATCH_SIZE, max(samples // 8, 1)) if batch_size is None else batch_size
@@ -136,6 +139,19 @@ class _Uniform:
             return leaf.at[rows].get(out_sharding=layout.update(spec=jax.P(None, *layout.spec[1:])))
 
         return jax.tree.map(take, data)
+
+
+def _as_array(leaf: Any) -> Any:
+    """A DataFrame or the like as an array, so that its rows can be drawn."""
+    if isinstance(leaf, Array | np.ndarray) or not hasattr(leaf, "__array__"):
+        return leaf
+    array = checks.as_array(leaf)
+    if array.dtype.kind in "OSUMm":
+        raise TypeError(
+            f"data holds a {type(leaf).__name__} with text, dates or missing values. "
+            "Keep the columns that are numbers, and fill their gaps."
+        )
+    return array
 
 
 def _rows(data: Tree, name: str) -> int:

@@ -32,7 +32,7 @@ class ConvexHull(CompactOracle):
     def __post_init__(self) -> None:
         def as_points(leaf: Any) -> Any:
             if np.iscomplexobj(leaf):
-                return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+                return leaf if isinstance(leaf, jax.Array) else checks.as_array(leaf)
             return checks.as_numbers(leaf, "ConvexHull's points")
 
         assign(self, points=jax.tree.map(as_points, self.points, is_leaf=tree.is_number_list))

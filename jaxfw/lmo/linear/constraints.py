@@ -160,24 +160,28 @@ def as_rows(matrix: Any, sides: Any, kind: str) -> tuple[Any, Any]:
 
 
 def as_bounds(bounds: Any) -> Any:
-    """An array of shape (1, 2) or (n, 2), with infinities in place of None."""
-    bounds = (0, None) if bounds is None else bounds
-    if not hasattr(bounds, "dtype") or bounds.dtype == object:
-        try:
-            pairs = bounds if np.iterable(bounds[0]) else [bounds]
-            bounds = [
-                [-np.inf if low is None else low, np.inf if high is None else high]
-                for low, high in pairs
-            ]
-        except (TypeError, ValueError, IndexError):
-            bounds = []
-    bounds = checks.as_numbers(bounds, "Polytope's bounds")
-    if jnp.ndim(bounds) not in (1, 2) or bounds.shape[-1] != 2:
-        raise ValueError(
-            "Polytope's bounds must be one (lower, upper) pair, or one pair for each variable. "
-            "For two vectors, use np.column_stack([lower, upper])."
-        )
-    return bounds.reshape(-1, 2)
+    """An array of shape (1, 2) or (n, 2). As in `linprog`, None and NaN stand for no bound."""
+    advice = (
+        "Polytope's bounds must be one (lower, upper) pair, or one pair for each variable. "
+        "For two vectors, use np.column_stack([lower, upper])."
+    )
+    xp = jnp if isinstance(bounds, Array) or checks.is_traced(bounds) else np
+    try:
+        sides = [] if bounds is None else bounds
+        pairs = xp.asarray(jax.tree.map(_nan_for_none, sides, is_leaf=lambda side: side is None))
+        pairs = pairs.astype(float) if pairs.dtype.kind in "OSU" else pairs
+    except (TypeError, ValueError):
+        raise ValueError(advice) from None
+    if pairs.shape in ((0,), (1, 0)):
+        return np.array([[0, np.inf]])
+    if pairs.shape != (2, 1) and (pairs.ndim not in (1, 2) or pairs.shape[-1] != 2):
+        raise ValueError(advice)
+    pairs = checks.as_numbers(pairs, "Polytope's bounds").reshape(-1, 2)
+    return xp.where(xp.isnan(pairs), np.array([[-np.inf, np.inf]], pairs.dtype), pairs)
+
+
+def _nan_for_none(side: Any) -> Any:
+    return np.nan if side is None else side
 
 
 def as_integrality(integrality: Any) -> np.ndarray | None:

@@ -72,9 +72,7 @@ class Polytope(constraints.LinearSystem, Oracle):
 
     def requirements(self) -> Iterator[Requirement]:
         ordered = self.bounds[..., 0] <= self.bounds[..., 1]
-        yield Requirement(
-            ordered, "lower > upper (or a NaN), so the region is empty. Check bounds."
-        )
+        yield Requirement(ordered, "lower > upper, so the region is empty. Check bounds.")
         for leaf in jax.tree.leaves((self.A_ub, self.A_eq, self.b_eq)):
             message = "A_ub, A_eq or b_eq holds an infinity or a NaN. Give finite numbers."
             yield Requirement(abs(leaf) < np.inf, message, Status.ORACLE_FAILED)

@@ -179,7 +179,7 @@ _NO_FACTORS = (
 
 
 def _as_indices(indices: Any, name: str) -> Array:
-    array = indices if isinstance(indices, Array) else np.asarray(indices)
+    array = indices if isinstance(indices, Array) else checks.as_array(indices)
     if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"SampledNuclearBall's {name} must be integers, got {array.dtype}.")
     # What does not fit in 32 bits must stay out of range.
