@@ -21,6 +21,7 @@ from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._solve.derivatives.rule import nan_if_failed
 from jaxfw._solve.minimize import minimize
+from jaxfw._solve.sharding import on_automatic_axes
 from jaxfw._solve.solution import Solution
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import BlendedPairwise
@@ -104,12 +105,7 @@ class RegularizedArgmax:
             fun = Quadratic(self.strength, nan_if_failed(state, offset))
         vertex = _argmax(self.lmo, lax.stop_gradient(scores))
         state = self._minimize(fun, vertex, (), BlendedPairwise(capacity=capacity)).state
-        assert state.active_set is not None
-        active = lax.stop_gradient(state.active_set)
-        slots = jnp.arange(active.capacity + 1, dtype=jnp.int32)
-        vertices = jax.vmap(lambda slot: active.vertex(self.lmo, slot))(slots)
-        weights, vertices = _following(state.x, active.weights, vertices)
-        return nan_if_failed(state, weights), vertices
+        return on_automatic_axes(_distribution_of, state.x, self.lmo, state)
 
     def _minimize(self, fun: Callable[..., Array], x0: Tree, args: tuple, method: Any) -> Solution:
         limits = {"tol": self.tol, "rtol": self.rtol, "max_steps": self.max_steps}
@@ -279,6 +275,14 @@ def _like(scores: Tree, other: Tree, name: str) -> Tree:
     other = tree.as_inexact(other)
     checks.require_like(other, scores, name)
     return tree.cast(other, scores)
+
+
+def _distribution_of(lmo: Any, state: Any) -> tuple[Array, Tree]:
+    active = lax.stop_gradient(state.active_set)
+    slots = jnp.arange(active.capacity + 1, dtype=jnp.int32)
+    vertices = jax.vmap(lambda slot: active.vertex(lmo, slot))(slots)
+    weights, vertices = _following(state.x, active.weights, vertices)
+    return nan_if_failed(state, weights), vertices
 
 
 def _following(y: Tree, weights: Array, vertices: Tree) -> tuple[Array, Tree]:

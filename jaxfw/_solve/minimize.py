@@ -231,7 +231,7 @@ def _as_variable(x0: Any) -> Any:
 def _as_array(leaf: Any) -> Any:
     if isinstance(leaf, Array):
         return leaf
-    if (array := np.asarray(leaf)).dtype.kind in "OSU":
+    if (array := checks.as_array(leaf)).dtype.kind in "OSU":
         raise TypeError(f"x0 must be an array or a pytree of arrays, but it holds {leaf!r}.")
     return array
 

@@ -42,12 +42,14 @@ BUILDERS = {
     "Matching": lambda a: lmo.Matching(a(EDGES)),
     "OrderedWeightBall": lambda a: lmo.OrderedWeightBall(a([1, 2.5])),
     "Permutahedron": lambda a: lmo.Permutahedron(a([1, 2.5])),
-    "Polytope": lambda a: lmo.Polytope(a([[1, 2.5]]), a([3]), a([[1, 1]]), a([1]), a([[0, 1], [0, 2]]), a([1, 0])),
+    "Polytope": lambda a: lmo.Polytope(a([[1, 2.5]]), a([3]), a([[1, 1]]), a([1]),
+                                       a([[0, 1], [0, 2]]), a([1, 0])),
     "SampledNuclearBall": lambda a: lmo.SampledNuclearBall(a([0, 1]), a([1, 1]), (2, 2)),
     "ShortestPath": lambda a: lmo.ShortestPath(a(EDGES), 0, 3),
     "Simplex": lambda a: lmo.Simplex(a([1, 2.5]), axis=0),
     "SpanningTree": lambda a: lmo.SpanningTree(a(EDGES)),
-    "Subspace": lambda a: lmo.Subspace.from_orbits(lmo.Box(-1, 1), a([[0, 1], [1, 2]]), a([[1, 1], [-1, 1]])),
+    "Subspace": lambda a: lmo.Subspace.from_orbits(lmo.Box(-1, 1), a([[0, 1], [1, 2]]),
+                                                   a([[1, 1], [-1, 1]])),
 }
 # fmt: on
 

@@ -158,9 +158,7 @@ def found_by(lmo, direction):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["argmin", "argmin_atom"])
 @pytest.mark.parametrize("name", sorted(ORACLES.keys() - {"duck-typed"}))
-def test_every_oracle_can_be_turned_into_a_maximiser(name, method, request):
-    if name.startswith("Polytope") and method == "argmin":
-        request.applymarker(pytest.mark.xfail(reason="Polytope.argmin needs a registered class"))
+def test_every_oracle_can_be_turned_into_a_maximiser(name, method):
     case, rng = ORACLES[name], np.random.default_rng(0)
     parent = type(case.oracle)
 

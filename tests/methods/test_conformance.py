@@ -11,6 +11,7 @@ import pytest
 from scipy.optimize import minimize as scipy_minimize
 
 import jaxfw as fw
+from tests.compilations import compilations
 from tests.methods.catalogue import METHODS, SUBLINEAR, VARIANTS
 
 N = 8
@@ -82,11 +83,11 @@ class TestEveryMethod:
         np.testing.assert_allclose(solution.gap, judged_gap(solution.x, *data(1)), atol=1e-13)
         np.testing.assert_allclose(solution.value, loss(solution.x, *data(1)), rtol=1e-13)
 
-    def test_new_numbers_do_not_retrace(self, name):
+    def test_new_numbers_compile_nothing(self, name):
         solve(name, data(0), tol=1e-3)
-        before = len(traces)
-        solve(name, data(2), x0=np.full(N, 0.25), radius=2, tol=1, max_steps=7)
-        assert len(traces) == before
+        with compilations() as compiled:
+            solve(name, data(2), x0=np.full(N, 0.25), radius=2, tol=1, max_steps=7)
+        assert compiled == []
 
     def test_a_start_at_the_optimum_takes_no_step(self, name):
         args = data(0, interior=True)

@@ -299,9 +299,7 @@ FORMS = {
 @slow
 @pytest.mark.parametrize("split", ["data", "variable"])
 @pytest.mark.parametrize("form", FORMS, ids=lambda form: form.__name__)
-def test_every_problem_form_on_explicit_axes(form, split, request):
-    if form is by_distribution and split == "variable":
-        request.applymarker(pytest.mark.xfail(reason="it reads the active set in explicit types"))
+def test_every_problem_form_on_explicit_axes(form, split):
     mesh = jax.make_mesh((4,), ("i",), (AxisType.Explicit,))
     of_x, of_rows = (P(), P("i")) if split == "data" else (P("i"), P(None, "i"))
     inputs = placed(mesh, (np.zeros(4), of_x), (SAMPLES, of_rows))

@@ -44,7 +44,7 @@ class LinearSystem:
     integrality: Any
 
     def _values(self, x: Array) -> Array:
-        return jnp.concatenate([times(self.A_ub, x), times(self.A_eq, x), x])
+        return values((self.A_ub, self.A_eq), x)
 
     def _limits(self, x: Array) -> tuple[Array, Array]:
         """In the precision of the data, which may be finer than that of x."""
@@ -157,6 +157,11 @@ def as_rows(matrix: Any, sides: Any, kind: str) -> tuple[Any, Any]:
             "Give a matrix with one row for each entry."
         )
     return (matrix, sides) if len(sides) else (None, None)
+
+
+def values(matrices: tuple, x: Array) -> Array:
+    """What the constraints bound: the product with each matrix, and x itself."""
+    return jnp.concatenate([*(times(matrix, x) for matrix in matrices), x])
 
 
 def as_bounds(bounds: Any) -> Any:

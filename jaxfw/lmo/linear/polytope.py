@@ -161,7 +161,7 @@ class Polytope(constraints.LinearSystem, Oracle):
         # With the integers held fixed, what is left is a linear program.
         integer = jnp.broadcast_to(self.integrality, costs.shape)
         fixed = (jnp.where(integer, jnp.nan_to_num(found.vertex), far) for far in (-np.inf, np.inf))
-        rest = replace(self.within(*fixed), integrality=None).argmin(costs)
+        rest = Polytope.argmin(replace(self.within(*fixed), integrality=None), costs)
         settled = integer | jnp.isnan(rest) | (found.status != Status.RUNNING.value)
         return tree.unravel(jnp.where(settled, found.vertex, rest), direction)
 
@@ -241,7 +241,7 @@ class Polytope(constraints.LinearSystem, Oracle):
         (below, above), (low, high) = self._room(vertex), self._limits(vertex)
         bound = jnp.where(below <= above, low, high).astype(vertex.dtype)
         room = jnp.where(jnp.isfinite(bound), bound - self._values(vertex), 0)
-        return _restore(vertex, room[corner], lax.stop_gradient(self), corner)
+        return _restore(vertex, room[corner], lax.stop_gradient((self.A_ub, self.A_eq)), corner)
 
     def _solve(self, costs: Array, low: Array, high: Array) -> programs.Optimum:
         integer = None if self.continuous else jnp.broadcast_to(self.integrality, costs.shape)
@@ -258,19 +258,19 @@ class Polytope(constraints.LinearSystem, Oracle):
 
 
 @jax.custom_jvp
-def _restore(vertex: Array, room: Array, polytope: Polytope, corner: Array) -> Array:
+def _restore(vertex: Array, room: Array, matrices: tuple, corner: Array) -> Array:
     """The vertex moved to take up the room in its corner's constraints, which is zero."""
     return vertex
 
 
 @_restore.defjvp
 def _restore_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, _, polytope, corner = primals
+    _, _, matrices, corner = primals
 
     def solver(transpose: bool) -> Any:
-        return lambda _, b: _SOLVE_CORNER(b, (polytope.A_ub, polytope.A_eq), corner, b, transpose)
+        return lambda _, b: _SOLVE_CORNER(b, matrices, corner, b, transpose)
 
     move = lax.custom_linear_solve(
-        lambda x: polytope._values(x)[corner], tangents[1], solver(False), solver(True)
+        lambda x: constraints.values(matrices, x)[corner], tangents[1], solver(False), solver(True)
     )
     return _restore(*primals), move

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree, static
+from jaxfw._base.status import Status
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import matrices, tree
@@ -15,7 +16,7 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import FullRank, LowRank, supports
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.methods.barzilai_borwein import Stepper, attempt
-from jaxfw.methods.base import Method, require_ability
+from jaxfw.methods.base import Method, Stages, require_ability
 from jaxfw.methods.spectral import factored
 from jaxfw.methods.spectral.widths import Level, Widths
 
@@ -101,17 +102,25 @@ class Spectral(Method):
                 *self._try_step(problem, last.state, memory.stepper), last.trials + 1
             )
 
+        def goes_on(last: _Backtracking) -> Array:
+            same_width = last.state.method_state.level.number == memory.level.number
+            return ~last.accepted & same_width & (last.trials < _MAX_TRIALS)
+
         no = jnp.array(False)
         first = _Backtracking(state.replace(method_state=memory, blocked=no), no, jnp.int32(0))
-        state = lax.while_loop(
-            lambda b: ~b.accepted & (b.trials < _MAX_TRIALS), try_again, first
-        ).state
-        memory = state.method_state
+        state = lax.while_loop(goes_on, try_again, first).state
         if state.active_set is not None:
-            state = state.replace(
-                active_set=factored.active_set(problem.lmo, memory.factors, state)
-            )
-        return state.replace(step_kind=jnp.int32(StepKind.DESCENT), method_state=memory)
+            factors = state.method_state.factors
+            state = state.replace(active_set=factored.active_set(problem.lmo, factors, state))
+        return state.replace(step_kind=jnp.int32(StepKind.DESCENT))
+
+    def stages(self, problem: Problem, state: State) -> Stages | None:
+        def is_wider(state: State) -> Array:
+            goes_on = (state.status == Status.RUNNING.value) & ~state.monitor.audit_due
+            return goes_on & (state.method_state.level.number > 0)
+
+        has_wider = len(self._widths(problem.lmo, state.x).each) > 1
+        return Stages(_FirstWidth(self.rank), self, is_wider) if has_wider else None
 
     def refresh(self, problem: Problem, state: State) -> State:
         # Near an optimum, the leading vectors of the gradient are those of x.
@@ -126,11 +135,15 @@ class Spectral(Method):
     def _widths(self, lmo: Any, x: Array) -> Widths:
         return Widths.of(self.rank, lmo.matrix_shape(x), x.size)
 
+    def _project(self, lmo: Any, state: State, widths: Widths) -> _Projected:
+        level = state.method_state.level
+        return widths.at(level, lambda width: _project(lmo, state, widths, width))
+
     def _try_step(self, problem: Problem, before: State, first: Stepper) -> tuple[State, Array]:
         """Move if the present length and width give a good point, and adapt both."""
         lmo, memory = problem.lmo, before.method_state
         widths, stepper = self._widths(lmo, before.x), memory.stepper
-        there = widths.at(memory.level, lambda width: _project(lmo, before, widths, width))
+        there = self._project(lmo, before, widths)
         state, trial = attempt(problem, before, there.x, stepper.allowance, wide=True)
         accepted, moved = trial.accepted, trial.length if there.moved is None else there.moved
         rank, size = tree.vdots(
@@ -167,6 +180,14 @@ class Spectral(Method):
             blocked=state.blocked | ~trial.finite,
             method_state=memory,
         ), accepted
+
+
+@pytree
+class _FirstWidth(Spectral):
+    """The same steps for as long as the first width does, with no code for the others."""
+
+    def _project(self, lmo: Any, state: State, widths: Widths) -> _Projected:
+        return _project(lmo, state, widths, widths.each[0])
 
 
 def _project(lmo: Any, state: State, widths: Widths, width: int) -> _Projected:
