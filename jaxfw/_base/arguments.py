@@ -168,10 +168,17 @@ class Arguments:
         return self._objects[leaf.place] if isinstance(leaf, Placeholder) else leaf
 
 
+def holds_objects(result: Any) -> bool:
+    """Whether `with_objects` may have anything to put back."""
+    return any(map(_holds_objects, jax.tree.leaves(result, is_leaf=_holds_objects)))
+
+
+def _holds_objects(node: Any) -> bool:
+    return isinstance(node, Packed) and any(other is not None for other in node.remainder[1])
+
+
 def _within_packed(change: Callable[[Any], Any], result: Any) -> Any:
     def repacked(node: Any) -> Any:
-        if not isinstance(node, Packed) or all(other is None for other in node.remainder[1]):
-            return node
-        return Packed.of(jax.tree.map(change, node.unpack()))
+        return Packed.of(jax.tree.map(change, node.unpack())) if _holds_objects(node) else node
 
-    return jax.tree.map(repacked, result, is_leaf=lambda node: isinstance(node, Packed))
+    return jax.tree.map(repacked, result, is_leaf=_holds_objects)

@@ -6,6 +6,7 @@ the program uses them. Their constants become arguments, and their jaxprs are th
 """
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -16,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxfw._base.arguments import Arguments, Use
+from jaxfw._base.arguments import Arguments, Use, holds_objects
 from jaxfw._base.checks import is_traced
 from jaxfw._base.fingerprint import describe
 from jaxfw._base.hoisting import Hoisted
@@ -64,7 +65,7 @@ _thread = threading.local()
 
 
 class Transformed(Exception):
-    """A call that was to be plain is under `jit`, `vmap` or `grad`."""
+    """A call is under `jit`, `vmap` or `grad` in a way that rules out a cached program."""
 
 
 class _Unforeseen(Exception):
@@ -80,7 +81,7 @@ class _Trace(NamedTuple):
 class _Ready(NamedTuple):
     """A program, with the traces that it is made from and the constants that it takes."""
 
-    program: Callable[..., Any] | None
+    program: "_Program | None"
     """None if it cannot be shared."""
     arguments: Arguments
     functions: dict[Use, Hoisted]
@@ -99,37 +100,17 @@ class Call:
 
     def __init__(self, args: tuple, probe: Callable[..., Any] | None = None) -> None:
         self._arguments, self._probe = Arguments(args), probe
+        self._shape = _Key(self._arguments.shape, *map(jax.typeof, self._arguments.numbers))
         self._traces: dict[Use, _Trace] = {}
         self._ready: dict[Hashable, _Ready] = {}
 
-    def run(self, function: Callable[..., T], *arrays: Any, plain: dict | None = None) -> T:
-        """`function(*args, *arrays)`, compiled.
-
-        `plain` holds options for the compiler. They, and a caller who reads the result on the host,
-        need a call outside all transformations: any other raises `Transformed`.
-        """
-        arguments = self._arguments
-        is_staged = isinstance(lax.iota(np.int32, 0), jax.core.Tracer)
-        if plain is not None and (is_staged or is_traced(arguments.numbers, arrays)):
-            raise Transformed
+    def run(self, function: Callable[..., T], *arrays: Any) -> T:
+        """`function(*args, *arrays)`, compiled."""
         # Under `jit`, the caller's own program is what gets compiled and cached.
-        for _ in range(0 if is_staged else _MOST_TRACES):
-            ready = self._prepared(function, arrays, plain)
-            if ready.program is None or (plain is not None and is_traced(ready.constants)):
-                break
-            outer, _thread.running = getattr(_thread, "running", None), ready
-            try:
-                result = ready.program(arguments.numbers, ready.constants, arrays)
-            except _Unforeseen:
-                self._ready.clear()
-                continue
-            finally:
-                _thread.running = outer
-            if plain is not None and is_traced(result):
-                raise Transformed
-            return arguments.with_objects(result)
-        if plain is not None:
-            raise Transformed
+        if not _is_under_jit():
+            with contextlib.suppress(Transformed):
+                return self._cached(function, arrays, _Key(_types(arrays)), None)
+        arguments = self._arguments
 
         def directly(numbers: list, arrays: tuple) -> T:
             result = function(*arguments.rebuilt(numbers, arguments.answer), *arrays)
@@ -137,13 +118,34 @@ class Call:
 
         return arguments.with_objects(jax.jit(directly)(arguments.numbers, arrays))
 
-    def _prepared(self, function: Callable[..., Any], arrays: tuple, plain: dict | None) -> _Ready:
-        leaves, structure = jax.tree.flatten(arrays)
-        inputs = _Key(function, structure, tuple(map(jax.typeof, leaves)), describe(plain))
-        if inputs in self._ready:
-            return self._ready[inputs]
+    def in_stages(self, start: Any, options: dict) -> Callable[..., Any]:
+        """`run` with options for the compiler, for a caller who reads the results on the host.
+
+        The start must determine the types with which all stages call the user's functions. Under
+        `jit`, `vmap` or `grad`, this or one of the runs raises `Transformed`.
+        """
+        if _is_under_jit() or is_traced(self._arguments.numbers, start):
+            raise Transformed
+        self._arguments.numbers = list(map(_on_device, self._arguments.numbers))
+        types = _Key(_types(start), *options.items())
+        return lambda function, *arrays: self._cached(function, arrays, types, options)
+
+    def _cached(self, function: Callable, arrays: tuple, types: _Key, options: dict | None) -> Any:
+        for _ in range(_MOST_TRACES):
+            if (ready := self._ready.get((function, types))) is None:
+                ready = self._prepared(function, arrays, types, options)
+                self._ready[function, types] = ready
+            if ready.program is None or (options is not None and is_traced(ready.constants)):
+                break
+            try:
+                return ready.program(ready, arrays)
+            except _Unforeseen:
+                self._ready.clear()
+        raise Transformed
+
+    def _prepared(self, function: Callable, arrays: tuple, types: _Key, options: Any) -> _Ready:
         arguments = self._arguments
-        shape = _Key(inputs, arguments.shape, tuple(map(jax.typeof, arguments.numbers)))
+        shape = _Key(function, types, self._shape)
         probe, uses = self._probe or function, _USES.get(shape, dict)
         traces = self._traced(uses, probe, arrays)
 
@@ -155,12 +157,9 @@ class Call:
         key = _Key(shape, functions, arguments.key_of_objects(traces), describe(oracles), tracers)
         program = None
         if not (oracles and is_traced(oracles.consts)):
-            program = _PROGRAMS.get(key, functools.partial(_program, function, plain))
-        if plain is not None:  # more programs will follow
-            arguments.numbers = list(map(_on_device, arguments.numbers))
+            program = _PROGRAMS.get(key, functools.partial(_Program, function, options))
         hoisted = {use: trace.function for use, trace in traces.items()}
-        self._ready[inputs] = _Ready(program, arguments, hoisted, constants, uses)
-        return self._ready[inputs]
+        return _Ready(program, arguments, hoisted, constants, uses)
 
     def _traced(self, uses: dict, probe: Callable[..., Any], arrays: tuple) -> dict[Use, _Trace]:
         """Today's trace for each known use. The probe finds the first ones."""
@@ -207,8 +206,25 @@ def jit(function: Callable[..., T]) -> Callable[..., T]:
     return functools.wraps(function)(lambda *args: Call(args).run(function))
 
 
-def _program(function: Callable[..., Any], options: dict | None) -> Callable[..., Any]:
-    def program(numbers: list, constants: list[list], arrays: tuple) -> Any:
+class _Program:
+    """A jitted function. It reads the user's objects from the call that it runs for."""
+
+    def __init__(self, function: Callable[..., Any], options: dict | None) -> None:
+        def program(*inputs: Any) -> Any:
+            return self._trace(function, *inputs)
+
+        program.__name__ = function.__name__
+        self._jitted, self._gives_objects = jax.jit(program, compiler_options=options), False
+
+    def __call__(self, ready: _Ready, arrays: tuple) -> Any:
+        outer, _thread.running = getattr(_thread, "running", None), ready
+        try:
+            result = self._jitted(ready.arguments.numbers, ready.constants, arrays)
+        finally:
+            _thread.running = outer
+        return ready.arguments.with_objects(result) if self._gives_objects else result
+
+    def _trace(self, function: Callable, numbers: list, constants: list, arrays: tuple) -> Any:
         ready = _thread.running
         pairs = zip(ready.functions.items(), constants, strict=True)
         known = {use: functools.partial(traced, held) for (use, traced), held in pairs}
@@ -234,10 +250,17 @@ def _program(function: Callable[..., Any], options: dict | None) -> Callable[...
         if unforeseen:
             raise _Unforeseen
         unforeseen = None
+        self._gives_objects |= holds_objects(result)
         return result
 
-    program.__name__ = function.__name__
-    return jax.jit(program, compiler_options=options)
+
+def _is_under_jit() -> bool:
+    return isinstance(lax.iota(np.int32, 0), jax.core.Tracer)
+
+
+def _types(arrays: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, tuple(map(jax.typeof, leaves))
 
 
 def _on_copies(call: Callable[[], T]) -> T:

@@ -29,9 +29,8 @@ def pytree(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list, tuple]:
         # A pickle from before a field was added finds its default in the class.
-        return [getattr(node, name) for name in leaves], tuple(
-            getattr(node, name) for name in fixed
-        )
+        children = [getattr(node, name) for name in leaves]
+        return children, tuple([getattr(node, name) for name in fixed])
 
     def flatten_with_keys(node: T) -> tuple[list, tuple]:
         children, structure = flatten(node)

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.checks import is_traced
 from jaxfw._base.fingerprint import is_from
-from jaxfw._base.programs import Call
+from jaxfw._base.programs import Call, Transformed
 from jaxfw._base.pytree import replace
 from jaxfw._core.state import State
 from jaxfw._solve.loop import Loop
@@ -31,14 +32,15 @@ class Next(enum.IntEnum):
 
 def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
     """`begin(loop, *start)`, and then the whole run. `call` holds the loop."""
-    options = _quick_compiling()
-    state = call.run(begin, *start, plain=options)
+    run = call.in_stages(start, _quick_compiling())
+    state = run(begin, *start)
     while True:
-        solution, following = call.run(common_steps, state, plain=options)
+        solution, following = run(common_steps, state)
+        if is_traced(following):  # through something that the user's oracle reads
+            raise Transformed
         if (following := int(following)) == Next.END:
             return solution
-        part = rare_steps if following == Next.RARE_STEPS else thorough_audit
-        state = call.run(part, solution.state, plain=options)
+        state = run(rare_steps if following == Next.RARE_STEPS else thorough_audit, solution.state)
 
 
 def common_steps(loop: Loop, state: State) -> tuple[Solution, Array]:
