@@ -43,7 +43,9 @@ def test_convergence_draws_each_run_without_padding(against):
     assert [line.get_label() for line in gaps.lines] == ["short", "9"]
     assert gaps.get_yscale() == "log"
     for run, gap, value in zip(runs.values(), gaps.lines, values.lines, strict=True):
-        counts = np.arange(run.steps + 1) + (against == "oracle_calls")
+        counts = np.arange(run.steps + 1)
+        if against == "oracle_calls":  # one at the start, and one for the verdict
+            counts = [*(counts[:-1] + 1), run.steps + 2]
         np.testing.assert_array_equal(gap.get_xdata(), counts)
         assert (gap.get_ydata()[-1], value.get_ydata()[-1]) == (run.gap, run.value)
 

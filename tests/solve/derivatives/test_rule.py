@@ -9,6 +9,8 @@ from scipy.linalg import null_space
 
 import jaxfw as fw
 from jaxfw import lmo
+from jaxfw._solve import entries
+from tests.compilations import compilations
 from tests.solve.derivatives.projected import PROJECTED
 
 THETA = np.array([0.6, 0.3, -1.0])
@@ -184,23 +186,20 @@ def test_float32_under_strict_rules(region):
     assert_allclose(found, JACOBIAN[0], atol=1e-5)
 
 
-def test_a_plain_call_traces_nothing_for_derivatives_and_only_once():
-    traced = []
-
+def test_a_plain_call_compiles_once_and_nothing_for_derivatives(monkeypatch):
     class Cube:
         def argmin(self, direction):
-            traced.append("argmin")
             return jnp.where(direction < 0, 1.0, 0.0)
 
         def project(self, y):
-            traced.append("project")
             return jnp.clip(y, 0, 1)
 
+    monkeypatch.delattr(entries, "differentiable")
     region, method = Cube(), fw.methods.FrankWolfe(fw.steps.OpenLoop())
     project(THETA, region, method=method, max_steps=3)
-    count = len(traced)
-    project(2 * THETA, region, method=method, max_steps=4)
-    assert traced == ["argmin"] * count
+    with compilations() as compiled:
+        project(2 * THETA, region, method=method, max_steps=4)
+    assert compiled == []
 
 
 HOST_DISTANCE = fw.HostObjective(lambda x, t: np.sum((x - t) ** 2) / 2, lambda x, t: x - t)
