@@ -75,7 +75,8 @@ class _Rewriter:
         renamed = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
             renamed[variable] = core.Var(variable.aval)
-            self.arrays[renamed[variable]] = constant
+            is_numpy = isinstance(constant, np.ndarray) and constant.ndim  # see `detaching`
+            self.arrays[renamed[variable]] = np.asarray(constant) if is_numpy else constant
 
         def read(atom: Any) -> Any:
             return atom if isinstance(atom, core.Literal) else renamed[atom]

@@ -15,10 +15,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 
 from jaxfw._base.arguments import Arguments, Use, holds_objects
 from jaxfw._base.checks import is_traced
+from jaxfw._base.detaching import detached
 from jaxfw._base.fingerprint import describe
 from jaxfw._base.hoisting import Hoisted
 from jaxfw._base.pytree import Packed
@@ -72,7 +73,7 @@ class _Unforeseen(Exception):
     """The program uses a function in a way for which it has not been traced."""
 
 
-class _Trace(NamedTuple):
+class _Traced(NamedTuple):
     function: Hoisted
     constants: list
     key: _Key
@@ -101,7 +102,7 @@ class Call:
     def __init__(self, args: tuple, probe: Callable[..., Any] | None = None) -> None:
         self._arguments, self._probe = Arguments(args), probe
         self._shape = _Key(self._arguments.shape, *map(jax.typeof, self._arguments.numbers))
-        self._traces: dict[Use, _Trace] = {}
+        self._traces: dict[Use, _Traced] = {}
         self._ready: dict[Hashable, _Ready] = {}
 
     def run(self, function: Callable[..., T], *arrays: Any) -> T:
@@ -161,7 +162,7 @@ class Call:
         hoisted = {use: trace.function for use, trace in traces.items()}
         return _Ready(program, arguments, hoisted, constants, uses)
 
-    def _traced(self, uses: dict, probe: Callable[..., Any], arrays: tuple) -> dict[Use, _Trace]:
+    def _traced(self, uses: dict, probe: Callable[..., Any], arrays: tuple) -> dict[Use, _Traced]:
         """Today's trace for each known use. The probe finds the first ones."""
         try:
             if uses or not self._arguments.has_functions:
@@ -177,16 +178,16 @@ class Call:
         def rehearse(numbers: list, arrays: tuple) -> None:
             probe(*self._arguments.rebuilt(numbers, answer), *arrays)
 
-        found: dict[Use, _Trace] = {}
+        found: dict[Use, _Traced] = {}
         jax.eval_shape(rehearse, self._arguments.numbers, arrays)
         uses.update(dict.fromkeys(found))
         return found
 
-    def _trace(self, use: Use) -> _Trace:
+    def _trace(self, use: Use) -> _Traced:
         if use not in self._traces:
             function, constants = self._arguments.traced(use)
             constants = list(map(_on_device, constants))
-            self._traces[use] = _Trace(function, constants, _Key(use, function.key()))
+            self._traces[use] = _Traced(function, constants, _Key(use, function.key()))
         return self._traces[use]
 
     def _oracles(self, probe: Callable[..., Any], arrays: tuple) -> ClosedJaxpr:
@@ -211,7 +212,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], options: dict | None) -> None:
         def program(*inputs: Any) -> Any:
-            return self._trace(function, *inputs)
+            return self._trace(function, options is not None, *inputs)
 
         program.__name__ = function.__name__
         self._jitted, self._gives_objects = jax.jit(program, compiler_options=options), False
@@ -224,8 +225,9 @@ class _Program:
             _thread.running = outer
         return ready.arguments.with_objects(result) if self._gives_objects else result
 
-    def _trace(self, function: Callable, numbers: list, constants: list, arrays: tuple) -> Any:
-        ready = _thread.running
+    def _trace(self, function: Callable, is_final: bool, *inputs: Any) -> Any:
+        """A final program is one that nobody will differentiate."""
+        ready, (numbers, constants, arrays) = _thread.running, inputs
         pairs = zip(ready.functions.items(), constants, strict=True)
         known = {use: functools.partial(traced, held) for (use, traced), held in pairs}
         unforeseen: list[Use] | None = []
@@ -246,7 +248,7 @@ class _Program:
             args = ready.arguments.rebuilt(numbers, answer, known)
             return ready.arguments.without_objects(function(*args, *arrays))
 
-        result = _on_copies(call) if ready.arguments.has_own_oracle else call()
+        result = detached(call, keeps_rules=not is_final)
         if unforeseen:
             raise _Unforeseen
         unforeseen = None
@@ -261,13 +263,6 @@ def _is_under_jit() -> bool:
 def _types(arrays: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(arrays)
     return structure, tuple(map(jax.typeof, leaves))
-
-
-def _on_copies(call: Callable[[], T]) -> T:
-    """The arrays of a user's own oracle are built into the program, so give it copies to keep."""
-    traced, result = jax.make_jaxpr(call, return_shape=True)()
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-    return jax.tree.structure(result).unflatten(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, copies))())
 
 
 def _on_device(number: Any) -> Any:

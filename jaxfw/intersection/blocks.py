@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.pytree import pytree
 from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.norms import euclidean
@@ -33,6 +34,14 @@ def spread(blocks: Blocks) -> Array:
     """½Σ‖xᵢ − x̄‖²."""
     residual = offsets_from_mean(blocks)
     return tree.vdot(residual, residual) / 2
+
+
+@pytree
+class Spread:
+    """`spread` as the objective of `find_point`, which methods know by its class."""
+
+    def __call__(self, blocks: Blocks) -> Array:
+        return spread(blocks)
 
 
 def distance(blocks: Blocks) -> Array:

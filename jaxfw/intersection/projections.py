@@ -13,7 +13,6 @@ from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.rounds import RoundMethod, absorb
 from jaxfw.intersection import blocks as geometry
-from jaxfw.lmo import Product
 from jaxfw.methods import Method
 
 
@@ -33,7 +32,7 @@ class AlternatingProjections(RoundMethod):
     inner_steps: Any = 1000
 
     def validate(self, problem: Problem, x: Tree) -> None:
-        if problem.objective.fun is not geometry.spread or not isinstance(problem.lmo, Product):
+        if not isinstance(problem.objective.fun, geometry.Spread):
             raise TypeError(
                 "AlternatingProjections ignores the objective, so it serves only "
                 "fw.intersection.find_point. Use method=None."

@@ -157,7 +157,7 @@ def find_point(
         raise TypeError(f"find_point has no option {', '.join(sorted(unknown))}.")
     both = _intersection(lmos, x0, tol, "tol")
     solution = plain_minimize(
-        geometry.spread,
+        geometry.Spread(),
         both.regions,
         both.start,
         method=method,

@@ -228,6 +228,31 @@ def test_derivative_rules_tell_functions_apart(make):
         assert value_and_slope(make(slope), 5.0) == (5, slope)
 
 
+@pytest.mark.defaults
+def test_a_derivative_rule_sees_todays_data_and_is_not_kept():
+    def with_rule(target):
+        fun = jax.custom_jvp(lambda x: distance(x, target))
+        fun.defjvp(lambda x, dx: (fun(*x), 2 * (x[0] - target) @ dx[0]))
+        return fun
+
+    target = FIRST.copy()
+    assert_allclose(nearest(with_rule(target), tol=1e-5), FIRST, atol=1e-4)
+    target[:] = SECOND
+    assert_allclose(nearest(with_rule(target), tol=1e-5), SECOND, atol=1e-4)
+    reference, target = weakref.ref(target), None
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.defaults
+def test_a_solver_hides_no_change_from_other_calls():
+    fun, _, change = by_array_in_place(None)
+    solver = fw.Solver(fun, fw.lmo.Simplex(), tol=1e-5)
+    solver.init(np.zeros(3))
+    change()
+    assert_allclose(nearest(fun, tol=1e-5), SECOND, atol=1e-4)
+
+
 def test_callbacks_tell_functions_apart():
     apply = programs.jit(lambda function, x: function(x))
     for factor in (2.0, 3.0, 2.0):

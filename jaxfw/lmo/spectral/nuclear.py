@@ -48,12 +48,12 @@ class PairHull(RankOneHull):
         shrink = functools.partial(tree.scale, tree.divide(1, scale))
 
         def gram_times(block: Array) -> Array:
-            return shrink(self._adjoint_times(direction, shrink(self._times(direction, block))))
+            return shrink(self.adjoint_times(direction, shrink(self.times(direction, block))))
 
         return Eigenproblem(
             apply=gram_times,
             gain=lambda value: scale * jnp.sqrt(jnp.maximum(value, 0)),
-            atom=lambda _, v: Pair(matrices.unit(-self._times(direction, v)), v),
+            atom=lambda _, v: Pair(matrices.unit(-self.times(direction, v)), v),
         )
 
 
@@ -97,8 +97,8 @@ class NuclearBall(PairHull, MatrixRegion):
 
     def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
         target = x - shift
-        adjoint_times = functools.partial(self._adjoint_times, target)
-        return self._feasible(*self._within_span(self._times(target, guess), adjoint_times))
+        adjoint_times = functools.partial(self.adjoint_times, target)
+        return self._feasible(*self._within_span(self.times(target, guess), adjoint_times))
 
 
 def _norm(x: Array) -> Array:

@@ -55,10 +55,10 @@ class RankOneHull(HasRadius, CompactOracle):
         """The minimum of a small direction at radius one."""
         raise NotImplementedError
 
-    def _times(self, direction: Array, block: Array) -> Array:
+    def times(self, direction: Array, block: Array) -> Array:
         return tree.matmul(direction, block)
 
-    def _adjoint_times(self, direction: Array, block: Array) -> Array:
+    def adjoint_times(self, direction: Array, block: Array) -> Array:
         return matrices.adjoint_times(direction, block)
 
     def _within_span(self, columns: Array, adjoint_times: Callable[..., Array]) -> Factors:
@@ -120,7 +120,7 @@ class RankOneHull(HasRadius, CompactOracle):
 
     def scores(self, atoms: Tree, direction: Array) -> Array:
         left, right = self.sides(atoms)
-        products = jnp.conj(left.T) * self._times(matrices.widen(direction), right.T)
+        products = jnp.conj(left.T) * self.times(matrices.widen(direction), right.T)
         scores = self.radius_for(left) * jnp.real(products).sum(0)
         return scores.astype(tree.real_dtype(direction))
 
@@ -133,7 +133,7 @@ class RankOneHull(HasRadius, CompactOracle):
         return matrices.outer_sum(*factors).astype(like.dtype)
 
     def least_within(self, direction: Array, factors: Factors) -> Array:
-        core = tree.matmul(adjoint(factors.left), self._times(direction, factors.right))
+        core = tree.matmul(adjoint(factors.left), self.times(direction, factors.right))
         return self.radius_for(core) * self._least_score(core)
 
     def remember(self, memory: Warm | None, factors: Factors) -> Warm | None:

@@ -121,8 +121,8 @@ class SampledNuclearBall(PairHull):
 
         def spread(carry: tuple) -> tuple:
             _, right, _, rounds = carry
-            left = fit(self._times, right)
-            new = fit(self._adjoint_times, left)
+            left = fit(self.times, right)
+            new = fit(self.adjoint_times, left)
             return left, new, jnp.any((new != 0) & (right == 0)), rounds + 1
 
         first = jnp.asarray(self.columns)[select.argmax(jnp.abs(entries))]
@@ -136,13 +136,13 @@ class SampledNuclearBall(PairHull):
 
     def project_near(self, x: Array, factors: Factors, shift: Array, guess: Array) -> Factors:
         def sharpen(_: Array, guess: Array) -> Array:
-            return matrices.orthonormal(self._adjoint_times(shift, self._times(shift, guess)))
+            return matrices.orthonormal(self.adjoint_times(shift, self.times(shift, guess)))
 
         # At zero nothing is warm, and one iteration would return mostly sampling noise.
         guess = lax.fori_loop(0, jnp.where(factors.rank == 0, _COLD_ITERATIONS, 0), sharpen, guess)
         left, values, right = self._within_span(
-            factors.times(guess) - self._times(shift, guess),
-            lambda basis: factors.adjoint_times(basis) - self._adjoint_times(shift, basis),
+            factors.times(guess) - self.times(shift, guess),
+            lambda basis: factors.adjoint_times(basis) - self.adjoint_times(shift, basis),
         )
 
         def projected(kept: Array) -> Factors:
@@ -155,10 +155,10 @@ class SampledNuclearBall(PairHull):
         move = jnp.sqrt(projected(old).squared_distance(factors))
         return projected(old | (new >= jnp.maximum(0.5 * move, 0.8 * new.max())))
 
-    def _times(self, direction: Array, block: Array) -> Array:
+    def times(self, direction: Array, block: Array) -> Array:
         return sampled.times(direction, self.rows, self.columns, block, self.shape[0])
 
-    def _adjoint_times(self, direction: Array, block: Array) -> Array:
+    def adjoint_times(self, direction: Array, block: Array) -> Array:
         return sampled.times(jnp.conj(direction), self.columns, self.rows, block, self.shape[1])
 
     def _factorised_atom(self, direction: Array) -> Pair:

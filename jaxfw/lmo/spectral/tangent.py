@@ -45,7 +45,7 @@ class TangentSpace(NamedTuple):
     def of(cls, lmo: RankOneHull, factors: Factors, push: Array) -> "TangentSpace":
         """At the projection of X + S within the span of X, which clears what a solve left over."""
         left, right = factors.left, factors.left if lmo.hermitian else factors.right
-        core = matmul(adjoint(left), factors.times(right) + lmo._times(push, right))
+        core = matmul(adjoint(left), factors.times(right) + lmo.times(push, right))
         left_mix, pushed, right_mix = spectrum.factorise(core, lmo.hermitian)
         values, _, _, spent = spectrum.clip(pushed, *lmo.limits(pushed), lmo.spends_all)
         kept = values > 0
@@ -90,8 +90,8 @@ class TangentSpace(NamedTuple):
 
     def slopes(self, direction: Array) -> Move:
         """The adjoint of `lift`."""
-        left = self.lmo._times(direction, self.right)
-        right = self.lmo._adjoint_times(direction, self.left)
+        left = self.lmo.times(direction, self.right)
+        right = self.lmo.adjoint_times(direction, self.left)
         return self._in_plain_units(Move(matmul(adjoint(self.left), left), left, right))
 
     def bend(self, move: Move) -> Move:
@@ -101,8 +101,8 @@ class TangentSpace(NamedTuple):
         turns = tree.divide(self.threshold, _pair_means(self._stiffness()))
         core = turns.astype(core.dtype) * (core - hermitian_part(core))
         left, right = (
-            tree.scale(self.threshold, left) - self.lmo._times(self.push, right),
-            tree.scale(self.threshold, right) - self.lmo._adjoint_times(self.push, left),
+            tree.scale(self.threshold, left) - self.lmo.times(self.push, right),
+            tree.scale(self.threshold, right) - self.lmo.adjoint_times(self.push, left),
         )
         return Move(core, scale_columns(left, sides), scale_columns(right, sides))
 
