@@ -5,16 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree, replace, static
-from jaxfw._kernels import select, tree
+from jaxfw._kernels import blocks, select, tree
+from jaxfw._kernels.control import in_place_when
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Oracle
-
-_DEFAULT_ENTRIES = 2**19  # each step scores every slot, so this bounds time as well as memory
 
 
 @pytree
@@ -75,55 +74,77 @@ class ActiveSet:
         """How many slots have weight, the anchor included."""
         return self.mask.sum(-1, dtype=jnp.int32)
 
-    def scores(self, lmo: Oracle, direction: Tree) -> Array:
-        """⟨direction, vᵢ⟩ for every slot."""
-        scores = lmo.scores(self.atoms, direction).astype(self.weights.dtype)
-        return jnp.append(scores, tree.vdot(direction, self.anchor))
+    def extent(self, spare: ArrayLike = 0) -> Array:
+        """How many leading slots hold all atoms with weight, and `spare` more if there are.
+
+        The methods that take an `extent` leave the later atoms alone, and so do not pay for them.
+        """
+        ends = jnp.arange(1, self.capacity + 1, dtype=jnp.int32)
+        return jnp.minimum(jnp.where(self.mask[:-1], ends, 0).max() + spare, self.capacity)
+
+    def scores(self, lmo: Oracle, direction: Tree, extent: Array | None = None) -> Array:
+        """⟨direction, vᵢ⟩ for every slot. Beyond the extent it may be the largest float instead."""
+        scores = blocks.mapped(lambda atoms: lmo.scores(atoms, direction), self.atoms, extent)
+        return jnp.append(scores.astype(self.weights.dtype), tree.vdot(direction, self.anchor))
 
     def vertex(self, lmo: Oracle, slot: Array) -> Tree:
         atom = tree.take(self.atoms, jnp.minimum(slot, self.capacity - 1))
         return tree.where(slot == self.capacity, self.anchor, lmo.expand(atom, self.anchor))
 
-    def combine(self, lmo: Oracle, weights: Array) -> Tree:
-        """Σ weightsᵢ · vᵢ over every slot."""
-        atoms = lmo.combine(self.atoms, weights[:-1], self.anchor)
+    def combine(self, lmo: Oracle, weights: Array, extent: Array | None = None) -> Tree:
+        """Σ weightsᵢ · vᵢ over every slot. Atoms beyond the extent must have no weight."""
+        atoms = blocks.summed(
+            lambda atoms, weights: lmo.combine(atoms, weights, self.anchor),
+            self.atoms,
+            weights[:-1],
+            extent,
+        )
         return tree.add_scaled(atoms, weights[-1], self.anchor)
 
     def unit(self, slot: Array) -> Array:
         """The weights that select one slot."""
         return (jnp.arange(self.capacity + 1, dtype=jnp.int32) == slot).astype(self.weights.dtype)
 
+    def next_slot(self) -> Array:
+        """The free slot whose turn it is, or in a full set the lightest."""
+        weights = self.weights[:-1]
+        turn = (jnp.arange(self.capacity, dtype=jnp.int32) - self.cursor - 1) % self.capacity
+        wait = (turn - self.capacity).astype(weights.dtype)
+        return select.argmin(jnp.where(weights > 0, weights, wait))
+
     def slot_for(self, atom: Tree) -> tuple[Array, Array]:
         """The slot that `admit` gives an atom, and whether it holds that atom already."""
-        weights = self.weights[:-1]
-        equal = jax.vmap(lambda held: tree.all_true(jax.tree.map(jnp.equal, held, atom)))(
-            self.atoms
-        )
-        turn = (jnp.arange(self.capacity, dtype=jnp.int32) - self.cursor - 1) % self.capacity
-        # In order: its own slot, the next free one, the lightest.
-        claim = jnp.where(weights > 0, -weights, (self.capacity - turn).astype(weights.dtype))
-        slot = select.argmax(jnp.where(equal, 2 * self.capacity * (1 + weights), claim))
-        return slot, equal[slot]
+        is_equal = jax.vmap(lambda held: tree.all_true(jax.tree.map(jnp.equal, held, atom)))
+        equal = is_equal(self.atoms)
+        twin = select.argmax(jnp.where(equal, self.weights[:-1], -1))
+        return jnp.where(equal[twin], twin, self.next_slot()), equal[twin]
 
     def admit(self, lmo: Oracle, atom: Tree, when: ArrayLike = True) -> tuple["ActiveSet", Array]:
         """Find or make a slot for an atom. x does not move."""
         slot, present = self.slot_for(atom)
-        new = ~present & when
-        evicted, held = jnp.where(new, self.weights[slot], 0), tree.take(self.atoms, slot)
-        share = tree.divide(evicted, self.weights[-1] + evicted)
-        anchor = tree.add_scaled(
-            tree.scale(1 - share, self.anchor), share, lmo.expand(held, self.anchor)
+        return self.holding(lmo, atom, slot, ~present & when), slot
+
+    def holding(self, lmo: Oracle, atom: Tree, slot: Array, when: Array) -> "ActiveSet":
+        """With the atom in this slot. If that has weight, its vertex merges into the anchor."""
+
+        def evict(held: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            weights, anchor = held
+            share = weights[slot] / (weights[-1] + weights[slot])
+            vertex = lmo.expand(tree.take(self.atoms, slot), anchor)
+            anchor = tree.add_scaled(tree.scale(1 - share, anchor), share, vertex)
+            return weights.at[-1].add(weights[slot]).at[slot].set(0), anchor
+
+        is_taken = when & (self.weights[slot] > 0)
+        weights, anchor = in_place_when(is_taken, evict, (self.weights, self.anchor))
+        # Unless the write depends on the eviction, which reads them, XLA copies all atoms.
+        atom = tree.where(when & (weights[slot] == 0), atom, tree.take(self.atoms, slot))
+        atoms = jax.tree.map(
+            lambda stack, row: lax.dynamic_update_index_in_dim(stack, row, slot, 0),
+            self.atoms,
+            atom,
         )
-        return replace(
-            self,
-            weights=self.weights
-            + evicted * (self.unit(jnp.int32(self.capacity)) - self.unit(slot)),
-            atoms=jax.tree.map(
-                lambda a, b: a.at[slot].set(b), self.atoms, tree.where(new, atom, held)
-            ),
-            anchor=anchor,
-            cursor=jnp.where(new, slot, self.cursor),
-        ), slot
+        cursor = jnp.where(when, slot, self.cursor)
+        return replace(self, weights=weights, atoms=atoms, anchor=anchor, cursor=cursor)
 
     def room(self, shift: Array) -> Array:
         """For each slot, the γ at which wᵢ − γ · shiftᵢ reaches 0."""
@@ -138,8 +159,3 @@ class ActiveSet:
         """On the host: the weights and the stacked vertices, without padding."""
         slots = np.flatnonzero(self.mask).astype(np.int32)
         return self.weights[slots], jax.vmap(lambda slot: self.vertex(lmo, slot))(slots)
-
-
-def default_capacity(atom: Tree, x: Tree) -> int:
-    """Twice what Carathéodory's theorem needs, within a budget."""
-    return min(2 * tree.dimension(x) + 2, 4096, max(16, _DEFAULT_ENTRIES // tree.size(atom)))

@@ -25,6 +25,11 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     return lax.cond(batch_maximum(condition), for_those_in_need, _same, value)
 
 
+def in_place_when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`when` for large arrays, which XLA would copy around a branch, but not around a loop."""
+    return lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, value))[1]
+
+
 @custom_vmap
 def batch_maximum(value: Array) -> Array:
     """The value; under `vmap`, the largest in the batch. For a condition, whether any holds."""

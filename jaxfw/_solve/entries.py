@@ -37,7 +37,7 @@ def _entry(function: Callable[..., Any]) -> Callable[..., Any]:
         loop = loop.with_method()
         if not isinstance(start, State):
             start = _as_seed(start, loop.problem.lmo)
-        elif checkpoints.is_from_another_release(start):
+        elif checkpoints.is_from_another_release(start, loop.problem.lmo):
             start = checkpoints.restore(loop, start, start.x)
         return in_plain_types(function, loop, start, *rest)
 

@@ -20,13 +20,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.tangents import has_derivative
 from jaxfw._core.problem import Problem
 from jaxfw._core.projection import light_jacobian, on_vectors
 from jaxfw._core.state import State
 from jaxfw._kernels import equilibration, tree
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw._solve.derivatives.closures import has_derivative
 from jaxfw.lmo.abilities import LowRank, supports
 
 _MOST_ITERATIONS = 500

@@ -5,6 +5,7 @@ longer than solving. The parts run in the order of `Loop.run`, so the answer is 
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxfw._base.fingerprint import is_from
 from jaxfw._base.programs import Call, Transformed
 from jaxfw._base.pytree import replace
 from jaxfw._core.state import State
+from jaxfw._solve import growth
 from jaxfw._solve.loop import Loop
 from jaxfw._solve.solution import Solution
 from jaxfw.methods.base import Stages
@@ -28,19 +30,28 @@ class Next(enum.IntEnum):
     END = 0
     RARE_STEPS = 1
     THOROUGH_AUDIT = 2
+    GROWTH = 3
 
 
 def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
     """`begin(loop, *start)`, and then the whole run. `call` holds the loop."""
     run = call.in_stages(start, _quick_compiling())
-    state = run(begin, *start)
+    state = run(_with_small_start(begin), *start)
     while True:
         solution, following = run(common_steps, state)
         if is_traced(following):  # through something that the user's oracle reads
             raise Transformed
         if (following := int(following)) == Next.END:
             return solution
-        state = run(rare_steps if following == Next.RARE_STEPS else thorough_audit, solution.state)
+        part = {Next.RARE_STEPS: rare_steps, Next.GROWTH: growth.grow}.get(
+            following, thorough_audit
+        )
+        state = run(part, solution.state)
+
+
+@functools.cache  # programs are known by their function
+def _with_small_start(begin: Callable[..., State]) -> Callable[..., State]:
+    return functools.wraps(begin)(lambda loop, *start: begin(growth.starting_small(loop), *start))
 
 
 def common_steps(loop: Loop, state: State) -> tuple[Solution, Array]:
@@ -49,8 +60,9 @@ def common_steps(loop: Loop, state: State) -> tuple[Solution, Array]:
     stages = _stages(loop, state)
     common = loop if stages is None else replace(loop, method=stages.common)
     is_due = (lambda _: jnp.array(False)) if stages is None else stages.is_due
-    state, wants_audit = common.run_lightly(state, is_due)
+    state, wants_audit = common.run_lightly(state, lambda s: is_due(s) | growth.is_due(loop, s))
     following = jnp.where(wants_audit, Next.THOROUGH_AUDIT.value, Next.END.value)
+    following = jnp.where(growth.is_due(loop, state), Next.GROWTH.value, following)
     return Solution.of(loop, state), jnp.where(is_due(state), Next.RARE_STEPS.value, following)
 
 

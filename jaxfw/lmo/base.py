@@ -81,7 +81,13 @@ class Oracle:
 
     def scores(self, atoms: Tree, direction: Tree) -> Array:
         """⟨direction, vᵢ⟩ for atoms stacked along a leading axis."""
-        return jax.vmap(lambda atom: tree.vdot(direction, self.expand(atom, direction)))(atoms)
+        if type(self).expand is not Oracle.expand:
+            return jax.vmap(lambda atom: tree.vdot(direction, self.expand(atom, direction)))(atoms)
+
+        def products(rows: Array, leaf: Array) -> Array:
+            return jnp.real(tree.matmul(rows.reshape(len(rows), -1), jnp.conj(leaf).ravel()))
+
+        return tree.total(jax.tree.leaves(jax.tree.map(products, atoms, direction)))
 
     def combine(self, atoms: Tree, weights: Array, like: Tree) -> Tree:
         """Σ wᵢvᵢ for atoms stacked along a leading axis; weights may have any sign."""

@@ -65,6 +65,10 @@ class Method:
         """At trace time: the same steps in two parts, if one is dear to compile and seldom due."""
         return None
 
+    def with_capacity(self, problem: Problem, capacity: int) -> "Method | None":
+        """At trace time: a method whose `init` makes so many slots, if the active set may grow."""
+        return None
+
     def refresh(self, problem: Problem, state: State) -> State:
         """Clear accumulated rounding error; called now and then, and before a certificate."""
         return state

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree, static
-from jaxfw._core.active_set import default_capacity
+from jaxfw._core.capacity import default_capacity
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import select, tree
@@ -58,7 +58,9 @@ class DecompositionInvariant(Lazifiable, Method):
     def init(self, problem: Problem, state: State) -> State:
         store = None
         if self.lazy:
-            count = self.capacity or min(default_capacity(state.atom, state.x), _STORED_VERTICES)
+            count = self.capacity or default_capacity(
+                state.replace(active_set=None), _STORED_VERTICES
+            )
             checks.require_fits(state.atom, count, "A store of vertices", "capacity")
             store = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state.atom)
         rule_state = rule_for(self.step_size, problem).init(state.value.dtype)

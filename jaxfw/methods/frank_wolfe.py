@@ -12,6 +12,7 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
 from jaxfw.methods.active_set.step import ActiveSetMethod
+from jaxfw.methods.base import Method
 from jaxfw.steps.base import choose_step
 
 _GAP_PERIOD = 16  # with momentum; the loop judges progress, and stalls, by the true gap
@@ -53,6 +54,9 @@ class FrankWolfe(ActiveSetMethod):
         average = None if self.momentum is None else state.grad
         rule_state = self.rule(problem).init(state.value.dtype)
         return state.replace(active_set=None, method_state=(rule_state, average))
+
+    def with_capacity(self, problem: Problem, capacity: int) -> Method | None:
+        return super().with_capacity(problem, capacity) if self._keeps_atoms else None
 
     def step(self, problem: Problem, state: State) -> State:
         state = self.advance(problem, state)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base.tangents import has_derivative
 from jaxfw._kernels import conjugate_residuals, tree
 from jaxfw._kernels.tree import matmul
-from jaxfw._solve.derivatives.closures import Closure, has_derivative, moves
+from jaxfw._solve.derivatives.closures import Closure, moves
 from jaxfw._solve.derivatives.face import Point, across, find_face
 from jaxfw._solve.derivatives.model import Block
 from jaxfw._solve.derivatives.refusal import first_order_only

@@ -73,21 +73,53 @@ def restore(loop: Loop, saved: Any, like: Tree) -> State:
     return state
 
 
-def is_from_another_release(state: State) -> bool:
-    """Whether a state came out of an export whose private classes are not today's."""
-    return holds_stand_ins(jax.tree.structure(state)) or _has_old_atoms(state.active_set)
+def is_from_another_release(state: State, lmo: Any) -> bool:
+    """Whether a state has private classes, or atoms in a form, that are not today's."""
+    return (
+        holds_stand_ins(jax.tree.structure(state))
+        or _has_old_atoms(state.active_set)
+        or _has_edge_bytes(state.atom, lmo, state.x)
+    )
 
 
 def with_todays_atoms(active: Any, lmo: Any) -> Any:
-    """The active set of a warm start, which may have come out of such an export."""
-    if not _has_old_atoms(active):
+    """The active set of a warm start, which may be such a state's."""
+    if active is None or not (
+        _has_old_atoms(active) or _has_edge_bytes(active.atoms, lmo, active.anchor)
+    ):
         return active
     atom = jax.eval_shape(lmo.argmin_atom, active.anchor)
     try:
-        atoms = _filled(_stacked(atom, active.capacity), active.atoms)
+        atoms = _atoms(_stacked(atom, active.capacity), active.atoms, lmo, active.anchor)
     except _MisfitError:
         return active  # as with the atoms of any other kind of oracle
     return replace(active, atoms=atoms, encoding=encoding_of(lmo))
+
+
+def _is_bytes_for(model: Any, leaf: Any) -> bool:
+    """The first release gave a graph's atom a byte for each edge, where it now lists indices."""
+    return getattr(leaf, "dtype", None) == np.int8 and model.dtype == np.int32
+
+
+def _has_edge_bytes(atoms: Tree, lmo: Any, x: Tree) -> bool:
+    leaves = jax.tree.leaves(atoms)
+    if not any(leaf.dtype == np.int8 for leaf in leaves):
+        return False
+    lmo.validate(x)
+    return any(map(_is_bytes_for, jax.tree.leaves(jax.eval_shape(lmo.argmin_atom, x)), leaves))
+
+
+def _atoms(template: Tree, saved: Any, lmo: Any, like: Tree) -> Tree:
+    """Stacked atoms in today's form. An oracle can still expand those of an earlier one."""
+
+    def as_stored(path: tuple, model: Any) -> Any:
+        return leaf if _is_bytes_for(model, leaf := _at(saved, path)) else model
+
+    stored = jax.tree.map_with_path(as_stored, template)
+    atoms = _filled(stored, saved)
+    if not any(map(_is_bytes_for, jax.tree.leaves(template), jax.tree.leaves(stored))):
+        return atoms
+    return jax.lax.map(lambda atom: lmo.compress(lmo.expand(atom, like)), atoms)
 
 
 def _has_old_atoms(active: ActiveSet | None) -> bool:
@@ -147,11 +179,16 @@ def _active_set(saved: Any, blank: ActiveSet | None, loop: Loop) -> ActiveSet | 
         )
     if blank is None:
         return None
-    slots = len(_child(saved, "weights"))
+    lmo, slots = loop.problem.lmo, len(_child(saved, "weights"))
     atom = jax.eval_shape(lambda atoms: tree.take(atoms, 0), blank.atoms)
     weights = jax.ShapeDtypeStruct((slots,), blank.weights.dtype)
     try:
-        return _filled(replace(blank, weights=weights, atoms=_stacked(atom, slots - 1)), saved)
+        rest = replace(blank, weights=weights, atoms=None)
+        rest = _filled(
+            rest, {name: _child(saved, name) for name in ("weights", "anchor", "cursor")}
+        )
+        stack = _stacked(atom, slots - 1)
+        return replace(rest, atoms=_atoms(stack, _child(saved, "atoms"), lmo, rest.anchor))
     except _MisfitError as error:
         raise ValueError(f"The saved active set is another oracle's: {error}. {_REMEDY}") from None
 

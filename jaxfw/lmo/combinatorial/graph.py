@@ -15,13 +15,16 @@ from jaxfw.lmo.base import Answer, CompactOracle
 from jaxfw.lmo.inputs import as_integers, require_entries
 
 NO_ANSWER = -1
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `.at[...]`: a graph's indices need no checks, and those cost more than the access."""
 _SPARE_NODES = 2**20
 
 
 class EdgePolytope(CompactOracle):
     """The convex hull of some sets of edges. The variable has one entry for each edge.
 
-    An atom has a byte for each edge: 1 if it is in the set, or `NO_ANSWER` throughout.
+    An atom lists the numbers of its edges, always in the same order, and is padded with the number
+    of all edges. Where the oracle fails, it holds `NO_ANSWER` throughout.
     """
 
     edges: Any
@@ -46,8 +49,20 @@ class EdgePolytope(CompactOracle):
         require_entries(x, len(self.edges), type(self).__name__, "edges")
 
     def expand(self, atom: Array, like: Tree) -> Tree:
-        entries = atom.astype(tree.real_dtype(like))
-        return tree.unravel(jnp.where(atom == NO_ANSWER, jnp.nan, entries), like)
+        dtype = tree.real_dtype(like)
+        if atom.dtype == np.int8:  # stored by the first release, with a byte for each edge
+            return tree.unravel(atom.astype(dtype), like)
+        entry = jnp.where(atom[0] == NO_ANSWER, jnp.nan, 1).astype(dtype)
+        return tree.scale(entry, self.combine(atom[None], jnp.ones(1, dtype), like))
+
+    def scores(self, atoms: Array, direction: Tree) -> Array:
+        costs = jnp.pad(tree.ravel(direction), (0, 1)).at[jnp.maximum(atoms, 0)].get(**IN_BOUNDS)
+        return tree.matmul(costs, jnp.ones(atoms.shape[1], costs.dtype))
+
+    def combine(self, atoms: Array, weights: Array, like: Tree) -> Tree:
+        total = jnp.zeros(len(self.edges), tree.real_dtype(like)).at[atoms]
+        terms = weights.astype(tree.real_dtype(like))[:, None]
+        return tree.unravel(total.add(terms, mode="drop", wrap_negative_indices=False), like)
 
     def compress(self, vertex: Tree) -> Array:
         # The best set for these costs is the vertex itself, and a valid set for any other point.

@@ -13,7 +13,7 @@ from jaxfw._base.pytree import pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer
-from jaxfw.lmo.combinatorial.graph import EdgePolytope
+from jaxfw.lmo.combinatorial.graph import NO_ANSWER, EdgePolytope
 from jaxfw.lmo.inputs import derived
 
 # rustworkx counts in 128-bit integers; this leaves room for its sums.
@@ -54,7 +54,9 @@ class _Matchings(EdgePolytope):
 
     def argmin_atom(self, direction: Tree) -> Array:
         atom = jax.ShapeDtypeStruct((len(self.edges),), jnp.int8)
-        return _ON_HOST(atom, tree.ravel(direction), self.edges, self.perfect)
+        chosen = _ON_HOST(atom, tree.ravel(direction), self.edges, self.perfect)
+        (numbers,) = jnp.nonzero(chosen, size=max(self.nodes // 2, 1), fill_value=len(self.edges))
+        return jnp.where(chosen[0] == NO_ANSWER, NO_ANSWER, numbers).astype(jnp.int32)
 
     def search(self, direction: Tree, memory: Tree, x: Tree, enough: Array) -> Answer:
         # Two matchings differ in at most `nodes` edges, each rounded by half a unit.

@@ -1,6 +1,7 @@
 """The path polytope."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +9,22 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.pytree import assign, pytree, static
 from jaxfw._kernels import segments, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import face_slack, feasibility_slack
-from jaxfw.lmo.combinatorial.graph import NO_ANSWER, EdgePolytope
+from jaxfw.lmo.combinatorial.graph import IN_BOUNDS, NO_ANSWER, EdgePolytope
 from jaxfw.lmo.inputs import as_integers, derived, only_if
+
+_SHORT_PATH = 64  # edges; to store fewer would save nothing
+
+
+class _Labels(NamedTuple):
+    """The cheapest known way to each node: its cost, and its last edge."""
+
+    distance: Array
+    last_edge: Array
+    final: Array
 
 
 @pytree
@@ -37,6 +48,10 @@ class ShortestPath(EdgePolytope):
     """The edges that lie on some walk from source to target."""
     nodes: int = derived(static=True)
     acyclic: bool = derived(static=True)
+    order: Any = dataclasses.field(default=None, init=False, repr=False)
+    """If acyclic: the edges, each after all that lead to it."""
+    longest: int | None = static(None, init=False, repr=False)
+    """If acyclic: a bound on the edges of a path."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,6 +74,12 @@ class ShortestPath(EdgePolytope):
         usable &= ahead[tails] & behind[heads]
         components, _ = connected_components(self.adjacency(usable), connection="strong")
         assign(self, usable=usable, acyclic=components == self.nodes)
+        if self.acyclic:
+            depth = _depths(self.adjacency(usable))
+            # A power of two lets graphs of like depth share a compiled program.
+            longest = max(1 << int(depth.max()).bit_length(), _SHORT_PATH)
+            order = np.argsort(depth[tails], kind="stable").astype(np.int32)
+            assign(self, order=order, longest=longest)
 
     def explain_failure(self) -> str | None:
         if self.acyclic:
@@ -98,40 +119,85 @@ class ShortestPath(EdgePolytope):
         return tree.on_vector(lambda flow: jnp.where(flow <= face_slack(x), 0, flow), x)
 
     def _cheapest_path(self, costs: Array, allowed: Array) -> Array:
-        """Bellman and Ford's algorithm, with all edges relaxed at once."""
+        """Its edges, from the target back to the source."""
         costs = jnp.where(allowed, lax.stop_gradient(costs), jnp.inf)
-        m, (tails, heads) = len(costs), jnp.asarray(self.edges).T
-        numbers = jnp.arange(m, dtype=jnp.int32)
-
-        def relax(carry: tuple) -> tuple:
-            distance, last_edge, _, rounds = carry
-            offers = distance[tails] + costs
-            shorter = distance.at[heads].min(offers)
-            winners = jnp.where(offers == shorter[heads], numbers, m)
-            improved = shorter < distance
-            last_edge = jnp.where(
-                improved, jnp.full_like(last_edge, m).at[heads].min(winners), last_edge
+        m, tails = len(costs), jnp.asarray(self.edges)[:, 0]
+        start = jnp.full(self.nodes, jnp.inf, costs.dtype).at[self.source].set(0)
+        if self.order is None:
+            labels = self._in_rounds(costs, start)
+        else:  # an accelerator would launch a kernel for each edge of a pass
+            labels = lax.platform_dependent(
+                costs, start, cpu=self._in_one_pass, default=self._in_rounds
             )
-            return shorter, last_edge, improved.any(), rounds + 1
 
-        distance = jnp.full(self.nodes, jnp.inf, costs.dtype).at[self.source].set(0)
-        distance, last_edge, negative_cycle, _ = lax.while_loop(
-            lambda carry: carry[2] & (carry[3] < self.nodes),
-            relax,
-            (distance, jnp.full(self.nodes, m, jnp.int32), jnp.array(True), 0),
-        )
+        def step_back(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            node, length, path = walk
+            edge = labels.last_edge[node]
+            return tails[edge], length + 1, lax.dynamic_update_index_in_dim(path, edge, length, 0)
 
-        def step_back(carry: tuple) -> tuple:
-            node, path, rounds = carry
-            return tails[last_edge[node]], path.at[last_edge[node]].set(1), rounds + 1
-
-        start, path, _ = lax.while_loop(
-            lambda carry: (carry[0] != self.source) & (carry[2] < self.nodes),
+        width = max(min(self.longest or m, self.nodes - 1), 1)
+        end, _, path = lax.while_loop(
+            lambda walk: (walk[0] != self.source) & (walk[1] < width),
             step_back,
-            (jnp.asarray(self.target), jnp.zeros(m, jnp.int8), 0),
+            (jnp.asarray(self.target), jnp.int32(0), jnp.full(width, m, jnp.int32)),
         )
-        found = ~negative_cycle & (start == self.source) & jnp.isfinite(distance[self.target])
+        found = labels.final & (end == self.source) & jnp.isfinite(labels.distance[self.target])
         return jnp.where(found, path, NO_ANSWER)
+
+    def _in_one_pass(self, costs: Array, start: Array) -> _Labels:
+        """Relax each edge once, in topological order."""
+        ends = jnp.asarray(self.edges).at[self.order].get(**IN_BOUNDS).astype(jnp.uint32)
+        ordered = costs.at[self.order].get(**IN_BOUNDS)
+
+        # XLA compiles a loop over so few numbers into one kernel.
+        def relax(i: Array, distance: Array) -> Array:
+            tail, head = ends[i]
+            shorter = jnp.minimum(distance[head], distance[tail] + ordered[i])
+            return lax.dynamic_update_index_in_dim(distance, shorter, head, 0)
+
+        distance = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(costs)), relax, start)
+        last_edge = self._best_offers(self._offers(costs, distance), distance)
+        return _Labels(distance, last_edge, jnp.array(True))
+
+    def _in_rounds(self, costs: Array, start: Array) -> _Labels:
+        """Bellman and Ford's algorithm. With a negative cycle, the labels never become final."""
+        heads = jnp.asarray(self.edges)[:, 1]
+
+        def relax(last: tuple[_Labels, int]) -> tuple[_Labels, int]:
+            (distance, last_edge, _), rounds = last
+            offers = self._offers(costs, distance)
+            shorter = distance.at[heads].min(offers, **IN_BOUNDS)
+            improved = shorter < distance
+            last_edge = jnp.where(improved, self._best_offers(offers, shorter), last_edge)
+            return _Labels(shorter, last_edge, ~improved.any()), rounds + 1
+
+        first = _Labels(start, jnp.full(self.nodes, len(costs), jnp.int32), jnp.array(False))
+        return lax.while_loop(lambda c: ~c[0].final & (c[1] < self.nodes), relax, (first, 0))[0]
+
+    def _offers(self, costs: Array, distance: Array) -> Array:
+        """The cost of reaching each edge's head by way of it."""
+        return distance.at[jnp.asarray(self.edges)[:, 0]].get(**IN_BOUNDS) + costs
+
+    def _best_offers(self, offers: Array, distance: Array) -> Array:
+        """For each node, the first edge whose offer is its distance."""
+        m, heads = len(offers), jnp.asarray(self.edges)[:, 1]
+        tight = offers <= distance.at[heads].get(**IN_BOUNDS)
+        winners = jnp.where(tight, jnp.arange(m, dtype=jnp.int32), m)
+        return jnp.full(self.nodes, m, jnp.int32).at[heads].min(winners, **IN_BOUNDS)
+
+
+def _depths(graph: csr_array) -> np.ndarray:
+    """In an acyclic graph, the most edges of a path to each node, by Kahn's algorithm."""
+    starts, heads = graph.indptr.tolist(), graph.indices.tolist()
+    waiting = np.bincount(graph.indices, minlength=graph.shape[0]).tolist()
+    depth, ready = [0] * len(waiting), [node for node, count in enumerate(waiting) if not count]
+    for node in ready:
+        for head in heads[starts[node] : starts[node + 1]]:
+            waiting[head] -= 1
+            if not waiting[head]:
+                depth[head] = depth[node] + 1
+                ready.append(head)
+    return np.array(depth)
 
 
 def _reachable(graph: csr_array, node: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The spanning tree polytope."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,15 @@ from scipy.sparse.csgraph import connected_components
 from jaxfw._base.pytree import pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.combinatorial.graph import EdgePolytope
+from jaxfw.lmo.combinatorial.graph import IN_BOUNDS, EdgePolytope
 from jaxfw.lmo.inputs import derived
+
+
+class _Forest(NamedTuple):
+    root: Array
+    """For each node, the one that names its component."""
+    link: Array
+    """For each node, the edge by which it ceased to be a root; m while it is one."""
 
 
 @pytree
@@ -41,24 +48,28 @@ class SpanningTree(EdgePolytope):
         """Borůvka's algorithm: in each round, every component takes its cheapest way out."""
         costs, ends = lax.stop_gradient(tree.ravel(direction)), jnp.asarray(self.edges).T
         costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
-        m, halvings = len(costs), self.nodes.bit_length()
-        nodes, numbers = jnp.arange(self.nodes, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
+        m, nodes = len(costs), jnp.arange(self.nodes, dtype=jnp.int32)
 
-        def join(carry: tuple) -> tuple:
-            component, chosen, rounds = carry
-            sides = component[ends]
+        def join(forest: _Forest) -> _Forest:
+            sides = _at(forest.root, ends)
             crosses = (sides[0] != sides[1])[None]
             offers = jnp.where(crosses, jnp.broadcast_to(costs, sides.shape), jnp.inf)
-            least = jnp.full(self.nodes, jnp.inf, costs.dtype).at[sides].min(offers)
+            least = jnp.full(self.nodes, jnp.inf, costs.dtype).at[sides].min(offers, **IN_BOUNDS)
             # All components break ties the same way, or their choices could close a cycle.
-            tied = jnp.where(crosses & (offers == least[sides]), numbers[None], m)
-            way_out = jnp.full_like(nodes, m).at[sides].min(tied)
-            parent = jnp.where(way_out < m, (sides[0] + sides[1])[way_out] - nodes, nodes)
-            parent = jnp.where(parent[parent] == nodes, jnp.minimum(parent, nodes), parent)
-            root = lax.fori_loop(0, halvings, lambda _, parent: parent[parent], parent)
-            return root[component], chosen.at[way_out].set(1, mode="drop"), rounds + 1
+            numbers = lax.broadcasted_iota(jnp.int32, sides.shape, 1)
+            tied = jnp.where(crosses & (offers == _at(least, sides)), numbers, m)
+            way_out = jnp.full_like(nodes, m).at[sides].min(tied, **IN_BOUNDS)
+            parent = jnp.where(way_out < m, sides[0, way_out] + sides[1, way_out] - nodes, nodes)
+            parent = jnp.where(_at(parent, parent) == nodes, jnp.minimum(parent, nodes), parent)
+            top = lax.fori_loop(0, self.nodes.bit_length(), lambda _, up: _at(up, up), parent)
+            return _Forest(_at(top, forest.root), jnp.where(parent == nodes, forest.link, way_out))
 
-        def unfinished(carry: tuple) -> Array:
-            return jnp.any(carry[0] != carry[0][0]) & (carry[2] < halvings)
+        def is_split(forest: _Forest) -> Array:
+            return jnp.any(forest.root != forest.root[0])
 
-        return lax.while_loop(unfinished, join, (nodes, jnp.zeros(m, jnp.int8), 0))[1]
+        links = lax.while_loop(is_split, join, _Forest(nodes, jnp.full_like(nodes, m))).link
+        return jnp.sort(links, stable=False)[: max(self.nodes - 1, 1)]
+
+
+def _at(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(**IN_BOUNDS)

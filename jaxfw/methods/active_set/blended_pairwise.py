@@ -48,9 +48,9 @@ class BlendedPairwise(ActiveSetMethod):
            else:                d ← x − v,  γmax ← 1,  S ← S ∪ {v}
         4. γ ← argmin f(x − γd) over [0, γmax],  x ← x − γd,  drop from S what has no weight left
         """
-        # 1. The local step, and its gap ⟨g, a − s⟩.
+        # 1. The gap ⟨g, a − s⟩ of the local step.
         hull = Hull.at(problem.lmo, state)
-        local, local_gap = self.local_move(hull) or (None, jnp.zeros_like(state.gap))
+        _, local_gap = self.local_move(hull) or (None, jnp.zeros_like(state.gap))
 
         # 2. Unless the method is lazy, the last step has ended with the oracle call at this x.
         if self.lazy:
@@ -62,7 +62,8 @@ class BlendedPairwise(ActiveSetMethod):
 
         # 3. The branches differ in d and γmax alone, so one line search serves both.
         is_local = self.prefers_local(local_gap, phi)
-        state, hull, slot = admit(problem, state, hull, v, when=~is_local)
+        state, hull, slot = admit(self, problem, state, hull, v, when=~is_local)
+        local, _ = self.local_move(hull) or (None, None)
         move = either(is_local, local, self.vertex_move(hull, slot))
 
         # 4. After the step come cached steps, corrections and pivoting, where they are on.

@@ -34,10 +34,11 @@ class Hull(NamedTuple):
     @classmethod
     def at(cls, lmo: Any, state: State, scores: Array | None = None) -> "Hull":
         active = active_set_of(state)
-        scores = active.scores(lmo, state.grad) if scores is None else scores
-        return cls(
-            active, scores, state.x, partial(active.vertex, lmo), partial(active.combine, lmo)
-        )
+        # Dropped vertices lie among the active ones, or up to the slot that was filled last.
+        extent = jnp.maximum(active.extent(), active.cursor + 1)
+        scores = active.scores(lmo, state.grad, extent) if scores is None else scores
+        combine = partial(active.combine, lmo, extent=extent)
+        return cls(active, scores, state.x, partial(active.vertex, lmo), combine)
 
     @property
     def worst(self) -> Array:

@@ -1,16 +1,16 @@
 """What the steps of the active-set methods share. `BlendedPairwise.advance` puts it together."""
 
+import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base.pytree import pytree, replace, static
-from jaxfw._core.active_set import default_capacity
+from jaxfw._core.admission import admitted
+from jaxfw._core.capacity import default_capacity
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._core.warm_start import first_active_set
-from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.methods.active_set.caching import Cache, can_cache, step_in_weights
 from jaxfw.methods.active_set.moves import Hull, HullMove, active_set_of
@@ -20,7 +20,7 @@ from jaxfw.methods.lazy import Lazifiable
 from jaxfw.steps import StepRule
 from jaxfw.steps.base import choose_step
 
-_GRAM_CAPACITY = 1023  # with the anchor, a Gram matrix then has 2²⁰ entries
+_PIVOTING_CAPACITY = 1023  # each new atom costs a product with a matrix of capacity² entries
 
 
 class ActiveSetMemory(NamedTuple):
@@ -78,9 +78,7 @@ class ActiveSetMethod(Lazifiable, Method):
 
     def init(self, problem: Problem, state: State) -> State:
         has_cache, warm = self.correction or can_cache(self, problem), state.active_set
-        capacity = default_capacity(state.atom, state.x)
-        if has_cache or self.pivoting:
-            capacity = min(capacity, _GRAM_CAPACITY)
+        capacity = default_capacity(state, _PIVOTING_CAPACITY if self.pivoting else math.inf)
         active = first_active_set(problem.lmo, state.x, state.atom, self.capacity or capacity, warm)
         memory = ActiveSetMemory(
             rule=self.rule(problem).init(state.value.dtype),
@@ -90,6 +88,9 @@ class ActiveSetMethod(Lazifiable, Method):
         )
         state = state.replace(active_set=active, method_state=memory)
         return _pivot(problem, state) if self.pivoting and warm is not None else state
+
+    def with_capacity(self, problem: Problem, capacity: int) -> Method | None:
+        return replace(self, capacity=capacity) if self.capacity is None else None
 
     def steps_taken(self, state: State) -> Any:
         cache = None if state.active_set is None else state.method_state.cache
@@ -104,21 +105,18 @@ class ActiveSetMethod(Lazifiable, Method):
 
 
 def admit(
-    problem: Problem, state: State, hull: Hull, atom: Tree, when: Array
+    method: ActiveSetMethod, problem: Problem, state: State, hull: Hull, atom: Tree, when: Array
 ) -> tuple[State, Hull, Array]:
     """S ← S ∪ {v}: the state and the hull with a slot for this atom, and that slot.
 
-    A full set makes room by merging its lightest atom into the anchor, which is the last slot.
+    A lazy method reuses the free slots in turn, so that dropped vertices last long.
     """
-    before, memory = hull.active, state.method_state
-    active, slot = before.admit(problem.lmo, atom, when)
-    if memory.cache or memory.basis:
-        is_new = when & ~before.slot_for(atom)[1]
-        memory = memory.without((before.unit(slot) > 0).at[-1].set(before.mask[slot]) & is_new)
-    merged = jnp.sum(jnp.maximum(before.weights - active.weights, 0) * hull.scores)
-    anchor_score = tree.divide(before.weights[-1] * hull.scores[-1] + merged, active.weights[-1])
-    state = state.replace(active_set=active, method_state=memory)
-    return state, Hull.at(problem.lmo, state, hull.scores.at[-1].set(anchor_score)), slot
+    free = hull.active.next_slot() if method.lazy else None
+    active, scores, slot, changed = admitted(
+        problem.lmo, hull.active, hull.scores, state.grad, atom, when, free=free
+    )
+    state = state.replace(active_set=active, method_state=state.method_state.without(changed))
+    return state, Hull.at(problem.lmo, state, scores), slot
 
 
 def search_and_move(problem: Problem, state: State, move: HullMove, rule: StepRule) -> State:

@@ -1,139 +1,168 @@
 """`FullyCorrective` in the hull of an active set, for any oracle."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._base.pytree import pytree, replace, static
-from jaxfw._core.active_set import ActiveSet, default_capacity
-from jaxfw._core.objective import Objective
+from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.admission import admitted
+from jaxfw._core.capacity import default_capacity
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._core.warm_start import first_active_set
-from jaxfw._kernels import select, tree
-from jaxfw._kernels.control import when
+from jaxfw._kernels import reductions, select, tree
+from jaxfw._kernels.control import in_place_when
+from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import ManyVertices, supports
-from jaxfw.lmo.base import Oracle
-from jaxfw.lmo.simplices import Simplex
-from jaxfw.methods.barzilai_borwein import Stepper
 from jaxfw.methods.base import Method
-from jaxfw.methods.corrective import newton
-from jaxfw.methods.corrective.gradient import Descent, gradient_steps
+from jaxfw.methods.corrective.factor import Factor
+from jaxfw.methods.corrective.weights import Point, Slopes, Span, model_minimum, search
 
 _VERTICES_AT_ONCE = 16  # each costs a slot, and later ones are seldom used
-_GRADIENT_STEPS = 16  # so many cost about one Newton correction
-_INNER_SHARE = 0.1  # of the gap; more precision is wasted while vertices are missing
+_SPARE_SLOTS = 64  # beyond the dimension, for newcomers and for dependent atoms
+_INNER_SHARE = 0.5  # of the gap; more precision is wasted while vertices are missing
+_MAX_ROUNDS = 16  # by then the oracle may know better
+_SURPRISE = 0.01  # a relative error in the decrease that is worth a look at all weights
+_FLAT_DIGITS = 0.75  # a curvature that shows only after this share of the gap's digits is none
+
+
+class Curvature(NamedTuple):
+    """What one step tells the next."""
+
+    factor: Factor
+    misses: Array
+    """The evaluations that a true factor would have saved, since this one was begun."""
+
+
+class _Intake(NamedTuple):
+    active: ActiveSet
+    scores: Array
+    usable: Array
+    changed: Array
+
+
+class _Round(NamedTuple):
+    point: Point
+    slopes: Slopes
+    curvature: Curvature
+    count: Array
+    done: Array
 
 
 @pytree
 class HullSteps(Method):
-    """Add the oracle's vertices, then correct all weights.
+    """Add the oracle's vertex, then correct all weights; for a quadratic, Wolfe's method (1976).
 
     S ← S ∪ {v}
-    w ← argmin f(Σ wᵢvᵢ) over the simplex, until the gap there is a tenth of the whole gap
+    repeat:
+        extend the factor of the Gram matrix to the new atoms, at one Hessian product each
+        follow Newton's direction in the weights, and drop the atoms whose weights reach 0
+        search the line to that point;  if f fell as the model said, stop
+        update the factor;  if the gap within S is a share of the whole gap, stop
     """
 
     capacity: int | None = static(None)
 
     def init(self, problem: Problem, state: State) -> State:
-        capacity = self.capacity or default_capacity(state.atom, state.x)
+        capacity = self.capacity or default_capacity(state, tree.dimension(state.x) + _SPARE_SLOTS)
         active = first_active_set(problem.lmo, state.x, state.atom, capacity, state.active_set)
-        return state.replace(active_set=active, method_state=Stepper.first(state.gap))
+        curvature = Curvature(Factor.empty(active.weights), jnp.int32(0))
+        return state.replace(active_set=active, method_state=curvature)
 
     def step(self, problem: Problem, state: State) -> State:
-        active, usable = _with_new_vertices(problem, state)
+        span, slopes, changed = _with_new_vertices(problem, state)
+        weights, (factor, misses) = span.active.weights, state.method_state
+        factor = _forgetting(factor, changed | (weights == 0))
+
         tolerance = jnp.maximum(_INNER_SHARE * state.gap, problem.tolerance(state) / 2)
-        inner, weights = _over_weights(problem, state, active, usable, tolerance)
-
-        descent = Descent.at_rest(inner, weights.x, state.method_state)
-        weights, descent = gradient_steps(inner, weights, descent, jnp.int32(_GRADIENT_STEPS))
-        stepper, now = descent.stepper, state.steps + descent.taken
-        if newton.is_affordable(inner, weights.x):
-            weights, stepper = when(
-                ~inner.halted(weights),
-                lambda c: newton.correction(inner, *c, now),
-                (weights, stepper),
-            )
-
-        state = state.replace(gradient_calls=weights.gradient_calls, blocked=weights.blocked)
-        moved, finite = problem.jump(state, active.combine(problem.lmo, weights.x))
-        return problem.consult(moved).replace(
-            active_set=replace(active, weights=jnp.where(finite, weights.x, active.weights)),
-            method_state=stepper,
-            step_size=tree.max_abs(weights.x - active.weights),
+        here = Point(weights, state.x, state.value, state.grad, state.gradient_calls, state.blocked)
+        end = lax.while_loop(
+            lambda last: ~last.done,
+            lambda last: _correct(span, last, state.gap, tolerance),
+            _Round(here, slopes, Curvature(factor, misses), jnp.int32(0), problem.halted(state)),
+        )
+        moved = state.replace(
+            x=end.point.x,
+            value=end.point.value,
+            grad=end.point.grad,
+            certified=jnp.array(False),
+            blocked=end.point.blocked,
+            gradient_calls=end.point.evaluations,
+            active_set=replace(span.active, weights=end.point.weights),
+            method_state=end.curvature,
+            step_size=tree.max_abs(end.point.weights - weights),
             step_kind=jnp.int32(StepKind.CORRECTION),
         )
+        return problem.consult(moved)
 
 
-def _with_new_vertices(problem: Problem, state: State) -> tuple[ActiveSet, Array]:
-    """The set with the oracle's best vertices, and which slots may get weight."""
-    lmo, atoms = problem.lmo, tree.take(state.atom, None)
-    if supports(lmo, ManyVertices):
-        # The minimiser goes last: in a full set, each newcomer takes the place of the one before.
-        atoms = tree.concatenate(lmo.best_atoms(state.grad, _VERTICES_AT_ONCE), atoms)
-    held: Any = state.active_set
-    active, slots = lax.scan(lambda held, atom: held.admit(lmo, atom), held, atoms)
-    return active, active.mask.at[slots].set(True)
+def _with_new_vertices(problem: Problem, state: State) -> tuple[Span, Slopes, Array]:
+    """The set with the oracle's best vertices, and the slots that now hold another point."""
+    lmo, active, has_many = problem.lmo, state.active_set, supports(problem.lmo, ManyVertices)
+    assert active is not None
+    extent = active.extent(spare=1 + has_many * _VERTICES_AT_ONCE)
+
+    def add(last: _Intake, atom: Tree) -> _Intake:
+        # In a full set, each newcomer takes the place of the one before.
+        weights = last.active.weights
+        free = select.argmin(jnp.where(last.usable, weights, -1)[:-1])
+        active, scores, slot, changed = admitted(
+            lmo, last.active, last.scores, state.grad, atom, free=free
+        )
+        return _Intake(active, scores, last.usable.at[slot].set(True), last.changed | changed)
+
+    scores = active.scores(lmo, state.grad, extent)
+    intake = _Intake(active, scores, active.mask, jnp.zeros_like(active.mask))
+    if has_many:
+        runners_up = lmo.best_atoms(state.grad, _VERTICES_AT_ONCE)
+        intake, _ = lax.scan(lambda last, atom: (add(last, atom), None), intake, runners_up)
+    active, scores, usable, changed = add(intake, state.atom)
+    span = Span(problem.objective, lmo, active, usable | active.mask, extent)
+    return span, Slopes.of(scores, active.weights, span.usable), changed
 
 
-def _over_weights(
-    problem: Problem, state: State, active: ActiveSet, usable: Array, tolerance: Array
-) -> tuple[Problem, State]:
-    """Minimise f(Σ wᵢvᵢ) over the usable slots, from the weights of x, to this tolerance."""
-    objective: Any = _Composed(problem.objective, problem.lmo, active, usable)
-    inner = Problem(objective, _Slots(usable))
-    start = state.replace(
-        x=active.weights,
-        grad=jnp.where(usable, active.scores(problem.lmo, state.grad), 0),
-        atom=jnp.int32(0),
-        monitor=replace(state.monitor, tolerance=tolerance),
-        oracle_memory=None,
-        method_state=None,
-        active_set=None,
-        history=None,
-    )
-    return inner, inner.consult(start)
+def _forgetting(factor: Factor, slots: Array) -> Factor:
+    def forget(_: Array, factor: Factor) -> Factor:
+        slot = select.first_true(slots & factor.known)
+        return factor.excluding(slot, jnp.zeros(len(slots), factor.Z.tiles.dtype))[0]
+
+    count = jnp.sum(slots & factor.known, dtype=jnp.int32)
+    return lax.fori_loop(jnp.int32(0), count, forget, factor)
 
 
-@pytree
-class _Composed:
-    objective: Objective
-    lmo: Oracle
-    active: ActiveSet
-    usable: Array
+def _correct(span: Span, last: _Round, gap: Array, tolerance: Array) -> _Round:
+    """One step of Newton's method on the weights."""
+    scores, (factor, misses) = last.slopes.scores, last.curvature
+    least = tree.epsilon(last.point.x) ** _FLAT_DIGITS * gap + jnp.finfo(gap.dtype).tiny
+    factor, here = span.learn(factor, last.point, scores, least)
+    path = model_minimum(factor, here.weights, scores)
+    there, size, decrease, moved, _ = search(span, here, last.slopes, path.weights)
 
-    def evaluate(self, weights: Array) -> tuple[Array, Array]:
-        return self._pulled_back(*self.objective.evaluate(self._point(weights)))
+    def reconsider(after: _Round) -> _Round:
+        slopes = span.slopes(there.grad, there.weights)
+        shift, coordinates = there.weights - here.weights, -size * path.coordinates
+        expected, length, known, inner_gap = reductions.together(
+            [coordinates**2, jnp.abs(shift), path.factor.known.astype(shift.dtype)],
+            [-slopes.scores],
+        )
+        is_measured = moved & (path.legs == 1) & (expected > slopes.noise * length)
+        factor = in_place_when(
+            is_measured,
+            lambda factor: factor.fitted(shift, coordinates, slopes.scores - scores),
+            after.curvature.factor,
+        )
+        # To begin anew costs a Hessian product an atom, so wait until the misses have cost as much.
+        solved = inner_gap <= tolerance + slopes.noise
+        missed = misses + there.evaluations - here.evaluations - solved.astype(jnp.int32)
+        renews = ~moved | (2 * missed > known.astype(jnp.int32) + 2)
+        curvature = Curvature(
+            factor._replace(known=factor.known & ~renews), jnp.where(renews, 0, missed)
+        )
+        done = solved | ~moved | (after.count >= _MAX_ROUNDS)
+        return _Round(there, slopes, curvature, after.count, done)
 
-    def value_and_grad(self, weights: Array) -> tuple[Array, Array]:
-        return self._pulled_back(*self.objective.value_and_grad(self._point(weights)))
-
-    def _point(self, weights: Array) -> tree.Tree:
-        return self.active.combine(self.lmo, jnp.where(self.usable, weights, 0))
-
-    def _pulled_back(self, value: Array, grad: tree.Tree) -> tuple[Array, Array]:
-        return value, jnp.where(self.usable, self.active.scores(self.lmo, grad), 0)
-
-
-@pytree
-class _Slots(Oracle):
-    """The face of the simplex on which only the usable slots have weight."""
-
-    usable: Array
-
-    def argmin_atom(self, direction: Array) -> Array:
-        return select.argmin(jnp.where(self.usable, direction, jnp.inf))
-
-    def expand(self, atom: Array, like: Array) -> Array:
-        return (jnp.arange(len(like), dtype=jnp.int32) == atom).astype(like.dtype)
-
-    def project(self, y: Array) -> Array:
-        # No entry that is more than 1 below the largest gets any weight.
-        y = y - jnp.where(self.usable, y, -jnp.inf).max()
-        return Simplex().project(jnp.where(self.usable, y, -2))
-
-    def tangent(self, x: Array, direction: Array) -> Array:
-        free = x > 0
-        moves = jnp.where(free, direction, 0)
-        return jnp.where(free, moves - moves.sum() / free.sum(dtype=x.dtype), 0)
+    foreseen = moved & (size == 1) & (abs(decrease - path.decrease) < _SURPRISE * path.decrease)
+    after = _Round(there, last.slopes, Curvature(path.factor, misses), last.count + 1, foreseen)
+    return in_place_when(~foreseen, reconsider, after)

@@ -55,6 +55,10 @@ class FullyCorrective(Method):
     def stages(self, problem: Problem, state: State) -> Stages | None:
         return self._form(state).stages(problem, state)
 
+    def with_capacity(self, problem: Problem, capacity: int) -> Method | None:
+        grows = self.capacity is None and not supports(problem.lmo, Projection)
+        return HullSteps(capacity) if grows else None
+
     def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
         return self._form(state).decompose(lmo, state)
 
