@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import jaxfw as fw
+from benchmarks import jobs
 from jaxfw import lmo
+from jaxfw._base.pytree import replace
 
 NODES, EDGES = 30, 90
 argmin = jax.jit(jax.vmap(lambda oracle, g: oracle.argmin(g), (None, 0)))
@@ -100,3 +102,34 @@ def test_a_negative_cycle_ends_the_solve_and_is_named():
 def test_a_negative_cycle_off_the_way_does_no_harm():
     oracle = lmo.ShortestPath([[0, 1], [0, 2], [2, 3], [3, 2]], 0, 1)
     np.testing.assert_array_equal(argmin(oracle, -np.ones((1, 4))), [[1, 0, 0, 0]])
+
+
+def test_one_pass_agrees_with_rounds_on_a_deep_graph():
+    """An oracle that the first release stored has no order, as an accelerator uses none."""
+    instance = jobs.make("paths", n=40)
+    edges, g = instance.data["edges"], instance.data["target"]
+    oracle = lmo.ShortestPath(edges, 0, edges.max())
+    for form in (oracle, replace(oracle, order=None, longest=None)):
+        np.testing.assert_array_equal(argmin(form, g[None])[0], instance.data["argmin"](g))
+
+
+def test_atoms_with_a_byte_for_each_edge_still_open():
+    edges, directions = random_graph(0)
+    oracle, method = lmo.SpanningTree(edges), fw.methods.BlendedPairwise(capacity=12)
+    solver = fw.Solver(lambda x: jnp.sum((x - directions[0] / 9) ** 2), oracle, method=method)
+    state = solver.init(np.zeros(EDGES))
+    for _ in range(5):
+        state = solver.step(state)
+    as_bytes = jax.vmap(lambda atom: oracle.expand(atom, state.x).astype(np.int8))
+    active = replace(state.active_set, atoms=as_bytes(state.active_set.atoms))
+    old = state.replace(atom=as_bytes(state.atom[None])[0], active_set=active)
+
+    expected = state.active_set.decomposition(oracle)
+    assert len(expected[0]) > 2
+    restored = solver.restore(
+        jax.device_get(vars(old) | {"active_set": vars(active) | {"encoding": None}})
+    )
+    for opened in (active, restored.active_set, solver.init(active).active_set):
+        for found, wanted in zip(opened.decomposition(oracle), expected, strict=True):
+            np.testing.assert_allclose(found, wanted, atol=1e-14)
+    assert solver.step(old).value < state.value

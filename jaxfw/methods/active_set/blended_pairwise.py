@@ -21,7 +21,7 @@ class BlendedPairwise(ActiveSetMethod):
         step_size: A rule from `fw.steps`, a schedule or a number; by default a line search.
         lazy: Avoid oracle calls. Under `vmap`, a call that one member needs is made for all.
         kappa: κ ≥ 1. Larger values favour local steps, and so sparser decompositions.
-        capacity: The number of slots for atoms; by default from the dimension and a memory budget.
+        capacity: The number of slots for atoms; by default enough, as far as memory allows.
         pivoting: Keep the atoms affinely independent, so that there are at most dim + 1.
         correction: For a `fw.Quadratic`, now and then aim at the minimum over the affine hull of
             the atoms. "lp" goes there if it finds nonnegative weights, by linear systems and with

@@ -21,7 +21,7 @@ class FullyCorrective(Method):
     The gradient steps turn into conjugate gradients for as long as x stays in one face.
     Where the oracle has a projection, the correction is made in the region itself and x needs no
     active set. For any other oracle, a step adds the oracle's best vertices to the active set and
-    corrects their weights until the gap within their hull is a tenth of the whole gap.
+    takes Newton steps on their weights, with a factor of the Hessian that it keeps up to date.
 
     The Newton correction uses Hessian-vector products to fit a model μI + WᵀW of low rank. Without
     a second derivative, or where f is not convex, the model is built from gradients alone. A step
