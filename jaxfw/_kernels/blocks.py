@@ -59,4 +59,6 @@ def _rows(stack: Tree, start: Array, count: int) -> Tree:
 
 def _over_blocks(visit: Callable[..., Tree], start: Tree, extent: Array, rows: int) -> Tree:
     count = (batch_maximum(extent).astype(jnp.uint32) + (rows - 1)) // rows
-    return lax.fori_loop(jnp.uint32(0), count, lambda i, held: visit(i * rows, held), start)
+    return lax.fori_loop(
+        jnp.uint32(0), count, lambda i, held: visit(jnp.uint32(i) * rows, held), start
+    )

@@ -76,9 +76,12 @@ class Tiled(NamedTuple):
         if len(self.tiles) == 1:
             return visit(zero, zero, start)
         count = (extent.astype(jnp.uint32) + (self._side - 1)) // self._side
-        return lax.fori_loop(
-            zero, count * count, lambda n, a: visit(lax.div(n, count), lax.rem(n, count), a), start
-        )
+
+        def at(number: Array, held: Array) -> Array:
+            number = jnp.uint32(number)
+            return visit(lax.div(number, count), lax.rem(number, count), held)
+
+        return lax.fori_loop(zero, count * count, at, start)
 
 
 def _block(array: Array, *index: Array) -> Array:

@@ -102,11 +102,11 @@ def test_a_full_set_of_given_capacity_still_converges():
     assert_decomposes(solution)
 
 
-@pytest.mark.defaults
 def test_isotonic_regression_in_float32_and_raw_units():
     target = 1e4 * jobs.make("monotone", n=300).data["target"]
     lmo = fw.lmo.Custom(lambda g: 1e4 * oracle_only.rising_step(g))
-    solution = fw.minimize(oracle_only.distance, lmo, np.zeros(300), (target,)).check()
+    x0, args = np.zeros(300, np.float32), (target.astype(np.float32),)
+    solution = fw.minimize(oracle_only.distance, lmo, x0, args).check()
     best = np.sum((isotonic_regression(target).x.clip(0, 1e4) - target) ** 2) / 2
     assert solution.x.dtype == np.float32 and abs(solution.value / best - 1) <= 1e-3
 
