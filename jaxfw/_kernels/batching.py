@@ -1,55 +1,120 @@
-"""A `vmap` rule for iterative solves on a CPU: one cache-sized group of members after another."""
+"""A `vmap` rule for iterations on a CPU, where members that wait for others are not free.
+
+    for each group that fits the cache:  begin, and step in lockstep for as long as that pays
+    for each member that is left:        finish it alone
+
+Alone, a member takes only its own branches and its own number of rounds, as under `lax.map`.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
 
-_GROUP_BYTES = 2**20
+_GROUP_BYTES = 2**19
+_LEAST_GROUP = 8  # fewer members do not share enough to pay for the masks
 
 
-def in_groups(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of arrays, which must not close over tracers.
+class Iteration(NamedTuple):
+    """`finish(begin())`. Each part is a pytree that holds all the tracers that it reads."""
 
-    A loop over a whole batch streams every member's data from memory at every step, and lasts as
-    long as the slowest member. A small group stays in the cache, and waits for fewer.
-    """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        # Accelerators want the whole batch, and so does a batch that is spread over devices.
-        return function
-    grouped = custom_vmap(function)
+    begin: Callable[[], Tree]
+    finish: Callable[[Tree], Tree]
+    lockstep: Callable[[Tree], Tree] | None
+    """Does a first part of `finish` under `vmap`; None if that would not pay."""
 
-    @grouped.def_vmap
-    def _(size: int, batched: list, *args: Any) -> tuple[Any, Any]:
-        flags, leaves = jax.tree.leaves(batched), jax.tree.leaves(args)
-        structure = tree.structure(args)
-        members = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
 
-        def member(index: Array) -> Any:
-            chosen = (
-                leaf[index] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
-            )
-            return function(*structure.unflatten(chosen))
+def has_own_schedule() -> bool:
+    """Accelerators want the whole batch in lockstep, as does one that is spread over devices."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
-        axes = structure.unflatten(0 if flag else None for flag in flags)
-        shapes = jax.eval_shape(member, 0)
-        count = min(size, -(-(_bytes(members) + size * _bytes(shapes)) // _GROUP_BYTES))
-        if count <= 1:
-            results = jax.vmap(function, axes, axis_size=size)(*args)
-        else:
-            # The last group is filled up with copies, since a smaller one would compile again.
-            width = -(-size // count)
-            groups = jnp.minimum(jnp.arange(-(-size // width) * width), size - 1).reshape(-1, width)
-            results = lax.map(jax.vmap(member), groups)
-            results = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
-        return results, jax.tree.map(lambda _: True, results)
 
-    return grouped
+def scheduled(iteration: Iteration, is_unfinished: Callable[[Tree], Array]) -> Tree:
+    """Run the iteration. `finish` must leave a state as it is, unless that is unfinished."""
+    if not has_own_schedule():
+        return _alone(iteration)
+    run = custom_vmap(_alone)
+
+    @run.def_vmap
+    def _(size: int, batched: list, iteration: Iteration) -> tuple[Tree, Tree]:
+        flags = jax.tree.leaves(batched)
+        # A further `vmap` takes one such batch after another.
+        whole = sequential_vmap(lambda it: _solved(_Batch(it, flags, size), is_unfinished))
+        states = whole(iteration)
+        return states, jax.tree.map(lambda _: True, states)
+
+    return run(iteration)
+
+
+def _alone(iteration: Iteration) -> Tree:
+    return iteration.finish(iteration.begin())
+
+
+class _Batch(NamedTuple):
+    iteration: Iteration
+    is_batched: list[bool]
+    """For each leaf."""
+    size: int
+
+    def member(self, index: Array) -> Iteration:
+        return self._with(lambda stacked: _at(stacked, index))
+
+    def state_shapes(self) -> Tree:
+        return jax.eval_shape(lambda: self._with(lambda a: jnp.zeros(a.shape[1:], a.dtype)).begin())
+
+    def _with(self, one_of: Callable[[Array], Array]) -> Iteration:
+        leaves, structure = jax.tree.leaves(self.iteration), tree.structure(self.iteration)
+        pairs = zip(leaves, self.is_batched, strict=True)
+        return structure.unflatten(one_of(leaf) if own else leaf for leaf, own in pairs)
+
+    def group_size(self) -> int:
+        """So many members fit the cache, or weigh no more than the data that they share."""
+        data = jax.tree.leaves(self.iteration.begin)  # these come first among the leaves
+        pairs = list(zip(data, self.is_batched, strict=False))
+        own, shared = (_bytes([leaf for leaf, flag in pairs if flag == f]) for f in (True, False))
+        member = own // self.size + _bytes(self.state_shapes())
+        most = max(_GROUP_BYTES, shared) // member
+        if self.iteration.lockstep is None or min(most, self.size) < _LEAST_GROUP:
+            return 1
+        return -(-self.size // -(-self.size // most))
+
+
+def _solved(batch: _Batch, is_unfinished: Callable[[Tree], Array]) -> Tree:
+    if batch.size == 0:
+        return jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), batch.state_shapes())
+    if (width := batch.group_size()) == 1:
+        return lax.map(lambda index: _alone(batch.member(index)), jnp.arange(batch.size))
+
+    def opening(index: Array) -> Tree:
+        member: Any = batch.member(index)
+        return member.lockstep(member.begin())
+
+    # The last group is filled up with copies, since a smaller one would compile again.
+    groups = jnp.minimum(jnp.arange(-(-batch.size // width) * width), batch.size - 1)
+    states = lax.map(jax.vmap(opening), groups.reshape(-1, width))
+    states = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: batch.size], states)
+
+    unfinished = jax.vmap(is_unfinished)(states)
+    (left,) = jnp.nonzero(unfinished, size=batch.size)
+
+    def finish(turn: Array, states: Tree) -> Tree:
+        index = left[turn]
+        end = batch.member(index).finish(jax.tree.map(lambda leaf: _at(leaf, index), states))
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), states, end
+        )
+
+    return lax.fori_loop(0, unfinished.sum(), finish, states)
+
+
+def _at(stacked: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(stacked, index, keepdims=False, allow_negative_indices=False)
 
 
 def _bytes(arrays: Any) -> int:

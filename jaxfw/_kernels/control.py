@@ -41,5 +41,16 @@ def _over_the_batch(_: int, batched: list[bool], value: Array) -> tuple[Array, b
     return batch_maximum(value.max(0) if batched[0] else value), False
 
 
+@custom_vmap
+def batch_mean(value: Array) -> Array:
+    """The value in float32; under `vmap`, its mean over the batch."""
+    return value.astype(jnp.float32)
+
+
+@batch_mean.def_vmap
+def _mean_of_the_batch(_: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_mean(value.mean(0) if batched[0] else value), False
+
+
 def _same(value: T) -> T:
     return value

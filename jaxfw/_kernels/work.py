@@ -23,6 +23,19 @@ def is_light(function: Callable[..., Any], x: Any, *args: Any) -> bool:
     return estimate(function, x, *args) <= _ROUNDS * tree.size(x) + 50_000
 
 
+def is_straight(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether the function has no branch and no loop of unknown length, which `vmap` makes dear."""
+    return not _branches(jax.make_jaxpr(function)(*args).jaxpr)
+
+
+def _branches(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        equation.primitive in (core.primitives.while_p, core.primitives.cond_p)
+        or any(map(_branches, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 def _count(jaxpr: core.Jaxpr) -> int:
     return sum(map(_count_equation, jaxpr.eqns))
 

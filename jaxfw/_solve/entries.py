@@ -46,7 +46,7 @@ def _entry(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_entry
 def solve(loop: Loop, seed: Seed) -> Solution:
-    return Solution.of(loop, differentiable(lambda loop, s: loop.run(loop.begin(s)), loop, seed))
+    return Solution.of(loop, differentiable(Loop.begin, loop, seed))
 
 
 @_entry
@@ -71,7 +71,7 @@ def adopt(loop: Loop, state: State, trusted: Array) -> State:
 
 @_entry
 def run(loop: Loop, state: State, trusted: Array) -> Solution:
-    end = differentiable(lambda loop, start: loop.run(loop.adopt(*start)), loop, (state, trusted))
+    end = differentiable(lambda loop, start: loop.adopt(*start), loop, (state, trusted))
     return Solution.of(loop, end)
 
 

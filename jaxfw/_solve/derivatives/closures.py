@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import Packed, pytree, replace, static
-from jaxfw._kernels.batching import in_groups
 from jaxfw._kernels.tree import Tree
 
 
@@ -38,6 +36,10 @@ class Closure:
 
         `jax.closure_convert` would miss integer tracers.
         """
+        return self.hoisted_with_shapes(*args)[0]
+
+    def hoisted_with_shapes(self, *args: Any) -> tuple["Closure", Any]:
+        """`hoisted`, and the shapes of the result."""
         traced, result = jax.make_jaxpr(lambda *a: self(*a), return_shape=True)(*args)
         jaxpr, structure = traced.jaxpr, jax.tree.structure(result)
 
@@ -45,7 +47,7 @@ class Closure:
             run = jaxpr_as_fun(ClosedJaxpr(jaxpr, numbers))
             return jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
 
-        return Closure(list(traced.consts), code)
+        return Closure(list(traced.consts), code), result
 
     def varied(self, tangent: "Closure", use: Callable[["Closure"], Tree]) -> Tree:
         """The derivative of `use(self)` along the tangent; None if no number moves."""
@@ -69,9 +71,3 @@ def moves(tangent: Tree) -> bool:
     return bool(jax.tree.leaves(tangent))
 
 
-def call_frozen(function: Callable[..., Tree], *args: Any) -> tuple[Tree, bool]:
-    """Call a function out of reach of differentiation, and say whether it closes over tracers."""
-    packed = Packed.of(args)
-    closure = Closure([], lambda _, packed: function(*packed.unpack())).hoisted(packed)
-    result = in_groups(Closure.__call__)(*lax.stop_gradient((closure, packed)))
-    return result, checks.is_traced(closure)

@@ -14,15 +14,17 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfw._base import checks
 from jaxfw._base.checks import NOT_DIFFERENTIABLE
 from jaxfw._base.status import is_failure
 from jaxfw._core.state import State
-from jaxfw._kernels import tree
+from jaxfw._kernels import batching, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector, from_vector
+from jaxfw._solve import lockstep
 from jaxfw._solve.derivatives import low_rank
 from jaxfw._solve.derivatives.charts import chart, joined, price
-from jaxfw._solve.derivatives.closures import call_frozen, moves
+from jaxfw._solve.derivatives.closures import Closure, moves
 from jaxfw._solve.derivatives.face import Point
 from jaxfw._solve.derivatives.model import VectorProblem
 from jaxfw._solve.derivatives.refusal import refusal
@@ -43,10 +45,26 @@ _NO_RULE_FOR_HOST_ARGS = (
 )
 
 
-def differentiable(run: Callable[[Loop, Any], State], loop: Loop, start: Any) -> State:
-    """`run(loop, start)`, with the derivatives of the solution in place of those of the steps."""
-    state, closes_over_tracers = call_frozen(run, loop, start)
+def differentiable(begin: Callable[[Loop, Any], State], loop: Loop, start: Any) -> State:
+    """The run from `begin(loop, start)`, with the derivatives of its solution, not of its steps."""
+    state, closes_over_tracers = _frozen_run(begin, loop, start)
     return _solution(VectorProblem.of(loop.problem, state, hoist=closes_over_tracers), state)
+
+
+def _frozen_run(begin: Callable[[Loop, Any], State], loop: Loop, start: Any) -> tuple[State, bool]:
+    """Out of reach of differentiation. Also say whether the user's functions close over tracers."""
+    opening = Closure.of(lambda both: begin(*both), (loop, start))
+    first, state = opening.hoisted_with_shapes()
+    finish = Closure.of(Loop.run, loop).hoisted(state)
+    own = {id(number) for number in opening.numbers}
+    closes = checks.is_traced([n for n in first.numbers + finish.numbers if id(n) not in own])
+    together = None
+    if batching.has_own_schedule() and lockstep.pays(loop, state):
+        together = Closure.of(lockstep.run, loop)
+        # Where it can wait, only `vmap` traces it.
+        together = together.hoisted(state) if closes else together
+    iteration = lax.stop_gradient(batching.Iteration(first, finish, together))
+    return batching.scheduled(iteration, lockstep.is_unfinished), closes
 
 
 def nan_if_failed(state: State, result: Tree) -> Tree:
