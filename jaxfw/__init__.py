@@ -7,6 +7,7 @@ from jaxfw._base import old_paths as _old_paths
 from jaxfw._base.outcome import Outcome
 from jaxfw._base.status import Status
 from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.composite import Composite
 from jaxfw._core.objective import HostObjective
 from jaxfw._core.quadratic import Quadratic
 from jaxfw._core.state import State, StepKind
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ActiveSet",
+    "Composite",
     "HostObjective",
     "Outcome",
     "Quadratic",

@@ -11,16 +11,18 @@ from jax import Array
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree, static
 
-FEW_COLUMNS = 64
+FEW_COLUMNS = 128
 """`take_columns` is made for a set of one in so many columns, or for a larger one."""
 _GUESSED_CROWDING = 8  # how much fuller than the average such a set may be, if that is unknown
 _ALIGNMENT = 64  # bytes; XLA reads an array that starts on such a boundary without a copy
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @pytree
 class SparseMatrix:
-    """The entries `data[k]` at `(row[k], col[k])`. Repeated ones add up; those outside are unused.
+    """The entries `data[k]` at `(row[k], col[k])`. Repeated ones add up.
 
+    Spare room holds entries just outside: in row `shape[0]`, or in column `shape[1]`.
     It has the products `X @ w`, `X.T @ r`, `r @ X` and `X.dot(w)` with vectors and matrices.
     """
 
@@ -58,9 +60,11 @@ class SparseMatrix:
                 f"{other.shape}. Give it a vector or a matrix with {self.shape[1]} rows."
             )
         data = jnp.asarray(self.data).reshape(-1, *[1] * (other.ndim - 1))
-        terms = data * other.at[self.col].get(mode="clip", wrap_negative_indices=False)
-        sums = jnp.zeros((self.shape[0], *other.shape[1:]), terms.dtype)
-        return sums.at[self.row].add(terms, mode="drop", wrap_negative_indices=False)
+        # One more entry on each side serves the spare room, at half the cost of checking bounds.
+        other = jnp.concatenate([other, jnp.zeros((1, *other.shape[1:]), other.dtype)])
+        terms = data * other.at[self.col].get(**_UNCHECKED)
+        sums = jnp.zeros((self.shape[0] + 1, *other.shape[1:]), terms.dtype)
+        return sums.at[self.row].add(terms, **_UNCHECKED)[:-1]
 
     def __rmatmul__(self, other: Any) -> Array:
         return (self.T @ jnp.asarray(other).T).T
@@ -126,7 +130,7 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_sparse(matrix: Any, *, by_columns: bool = False) -> SparseMatrix:
-    """A copy of a SciPy sparse matrix of any format, or a view of a BCOO or BCSR.
+    """A copy of a SciPy sparse matrix of any format, or of a BCOO or BCSR.
 
     `by_columns` asks for the order in which `take_columns` is fastest; traced indices keep theirs.
     """
@@ -135,7 +139,8 @@ def as_sparse(matrix: Any, *, by_columns: bool = False) -> SparseMatrix:
     if is_scipy_sparse(matrix):
         return _from_scipy(matrix.tocsc() if by_columns else matrix)
     if not isinstance(matrix, SparseMatrix):
-        matrix = _from_jax(matrix)
+        with jax.ensure_compile_time_eval():
+            matrix = _from_jax(matrix)
     if not by_columns or matrix.starts is not None or checks.is_traced(matrix):
         return matrix
     import scipy.sparse
@@ -150,7 +155,8 @@ def _from_jax(matrix: Any) -> SparseMatrix:
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
     data = matrix.data.astype(jnp.result_type(matrix.data, float))
-    return SparseMatrix(data, *matrix.indices.astype(jnp.int32).T, matrix.shape)
+    row, col = jnp.minimum(matrix.indices.astype(jnp.int32), np.array(matrix.shape, np.int32)).T
+    return SparseMatrix(data, row, col, matrix.shape)
 
 
 def _from_scipy(matrix: Any) -> SparseMatrix:
@@ -167,10 +173,10 @@ def _from_scipy(matrix: Any) -> SparseMatrix:
         row, col = matrix.indices, np.repeat(np.arange(width, dtype=np.int32), counts)
         light = width - -(-width // FEW_COLUMNS)
         heaviest = np.partition(counts, light)[light:].mean() if width else 0
-        order = starts, _rounded_up(int(np.ceil(heaviest)), bits=2)
+        depth = _rounded_up(int(np.ceil(heaviest)), bits=3)
     else:
         matrix = matrix.tocoo()
-        row, col, order = matrix.row, matrix.col, (None, None)
+        row, col, starts, depth = matrix.row, matrix.col, None, None
     dtype = jax.dtypes.canonicalize_dtype(matrix.dtype if matrix.dtype.kind in "fc" else float)
     # Matrices with about as many entries get the same shapes, and so share a compiled program.
     used, room = len(col), _rounded_up(len(col), bits=5)
@@ -179,7 +185,8 @@ def _from_scipy(matrix: Any) -> SparseMatrix:
         _padded(row[:used], room, height, np.int32),
         _padded(col, room, width, np.int32),
         (height, width),
-        *order,
+        starts,
+        depth,
     )
 
 

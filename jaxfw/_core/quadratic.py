@@ -66,6 +66,29 @@ class Quadratic:
         product, b = self.apply(x, *args), tree.cast(b, x)
         return tree.vdot(x, tree.add_scaled(b, 0.5, product)), tree.add(product, b)
 
+    # For working sets
+
+    @property
+    def width(self) -> int | None:
+        """The number of columns, if there is a matrix."""
+        return None if callable(self.A) or np.ndim(self.A) == 0 else self.A.shape[-1]
+
+    def restricted(self, index: Array) -> "Quadratic":
+        """The objective of x[index], where x is zero elsewhere."""
+        if isinstance(self.A, SparseMatrix):
+            A: Any = self.A.take_columns(index).take_rows(index)
+        else:
+            A = jnp.asarray(self.A)[index[:, None], index]
+        return replace(self, A=A, b=jnp.asarray(self.b)[index] if jnp.ndim(self.b) else self.b)
+
+    def gradient_on(self, index: Array, x: Array) -> Array:
+        """The whole gradient at an x that is zero outside `index`."""
+        if isinstance(self.A, SparseMatrix):
+            columns: Any = self.A.take_columns(index)
+        else:
+            columns = jnp.asarray(self.A)[index].conj().T  # rows are faster to read
+        return times(columns, x[index]) + jnp.asarray(self.b).astype(x.dtype)
+
 
 def times(matrix: Any, vector: Array) -> Array:
     """The product with a dense or a sparse matrix, in the precision of the vector."""

@@ -39,7 +39,8 @@ class Loop:
 
     def with_method(self) -> "Loop":
         """With the default method, if none is set."""
-        return replace(self, method=self.method or default_method(self.problem.lmo))
+        problem = self.problem
+        return replace(self, method=self.method or default_method(problem.lmo, problem.objective))
 
     def begin(self, seed: Seed) -> State:
         """The state at the start, with an audit due."""

@@ -17,6 +17,8 @@ import jaxfw as fw
 
 __all__ = ["Design", "approximate", "exact"]
 
+_WELL_APART = 1e-6  # the Gram matrix of such columns gives an orthonormal basis faster than QR
+
 
 class _Figures(NamedTuple):
     x: Any
@@ -49,11 +51,13 @@ def approximate(experiments: Any, criterion: str = "D", **options: Any) -> Desig
     array([0.5, 0. , 0.5])
     """
     fun, args = _criterion(experiments, criterion)
-    m, p = args[0].shape
+    m, p = fun.X.shape
     solution = fw.minimize(fun, fw.lmo.Simplex(), np.full(m, 1 / m), args, **options)
     value, status = float(solution.value), fw.Status(int(solution.status))
     bound = value - float(solution.gap) if value < math.inf else -math.inf
-    return Design(np.asarray(solution.x), value, bound, _efficiency(fun, p, value, bound), status)
+    return Design(
+        np.asarray(solution.x), value, bound, _efficiency(criterion, p, value, bound), status
+    )
 
 
 def exact(
@@ -69,7 +73,7 @@ def exact(
     array([2, 1, 0, 1, 2])
     """
     fun, args = _criterion(experiments, criterion)
-    m, p = args[0].shape
+    m, p = fun.X.shape
     if operator.index(runs) < p:
         raise ValueError(f"{runs} runs cannot determine {p} parameters. Use runs >= {p}.")
     limits = np.asarray(runs if upper is None else upper, float)
@@ -78,7 +82,7 @@ def exact(
     limits = np.broadcast_to(np.floor(np.minimum(limits, runs)), m)
     if limits.sum() < runs:
         raise ValueError(f"upper allows only {limits.sum():g} of the {runs} runs. Raise it.")
-    if np.linalg.matrix_rank(args[0][limits > 0]) < p:
+    if np.linalg.matrix_rank(fun.X[limits > 0]) < p:
         raise ValueError("The experiments that upper allows cannot determine every parameter.")
 
     start = runs * limits / limits.sum()
@@ -86,48 +90,65 @@ def exact(
         fun, fw.lmo.Simplex(runs), start, args, bounds=(0, limits), **options
     )
     counts = None if result.x is None else np.asarray(result.x).astype(int)
-    efficiency = _efficiency(fun, p, result.value, result.bound)
+    efficiency = _efficiency(criterion, p, result.value, result.bound)
     return Design(counts, result.value, result.bound, efficiency, result.status)
 
 
-def _criterion(experiments: Any, criterion: str) -> tuple[Any, tuple]:
+def _criterion(experiments: Any, criterion: str) -> tuple[fw.Composite, tuple]:
     """The objective and its arguments, in the basis where the experiments are orthonormal."""
     if criterion not in ("A", "D"):
         raise ValueError(f'criterion must be "A" or "D", got {criterion!r}.')
     A = np.asarray(experiments, float)
     if A.ndim != 2 or A.size == 0 or not np.isfinite(A).all():
         raise ValueError("experiments must be a finite matrix with a row for each experiment.")
-    sizes = np.abs(A).max(0)
-    if not sizes.all() or np.linalg.matrix_rank(A / sizes) < A.shape[1]:
+    Q, R = _orthonormal(A)
+    if criterion == "D":
+        offset = -2 * np.log(np.abs(R.diagonal())).sum()
+        return fw.Composite(_log_volume, Q, _information, axis=0), (offset,)
+    return fw.Composite(_total_variance, Q, _information, axis=0), (np.linalg.inv(R).T,)
+
+
+def _orthonormal(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A = QR, unless the columns are dependent."""
+    with np.errstate(all="ignore"):
+        gram = A.T @ A
+        sizes = np.sqrt(gram.diagonal())
+        cosines = gram / sizes / sizes[:, None]
+    if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > _WELL_APART:
+        unit = np.linalg.cholesky(cosines).T
+        return A @ (np.linalg.inv(unit) / sizes[:, None]), unit * sizes
+    (Q, R), sizes = np.linalg.qr(A), np.abs(A).max(0)
+    rounding = max(A.shape) * np.finfo(float).eps
+    if not sizes.all() or np.linalg.matrix_rank(R / sizes, rtol=rounding) < A.shape[1]:
         raise ValueError(
             "The columns of experiments are linearly dependent, so no design can determine every "
             "parameter. Remove a column, or add experiments."
         )
-    Q, R = np.linalg.qr(A)
-    if criterion == "D":
-        return _log_volume, (Q, -2 * np.log(np.abs(R.diagonal())).sum())
-    return _total_variance, (Q, np.linalg.inv(R).T)
+    return Q, R
 
 
-def _log_volume(x: Array, Q: Array, offset: Array) -> Array:
-    factor, regular = _factor(x, Q)
+def _information(Q: Array, x: Array) -> Array:
+    return Q.T @ (x[:, None] * Q)
+
+
+def _log_volume(information: Array, offset: Array) -> Array:
+    factor, regular = _factor(information)
     return jnp.where(regular, offset - 2 * jnp.log(factor.diagonal()).sum(), jnp.inf)
 
 
-def _total_variance(x: Array, Q: Array, basis: Array) -> Array:
-    factor, regular = _factor(x, Q)
+def _total_variance(information: Array, basis: Array) -> Array:
+    factor, regular = _factor(information)
     return jnp.where(regular, jnp.sum(solve_triangular(factor, basis, lower=True) ** 2), jnp.inf)
 
 
-def _factor(x: Array, Q: Array) -> tuple[Array, Array]:
+def _factor(information: Array) -> tuple[Array, Array]:
     """The Cholesky factor of the information, and whether that is regular beyond rounding."""
-    information = Q.T @ (x[:, None] * Q)
     factor = jnp.linalg.cholesky(information)
-    noise = 16 * jnp.finfo(x.dtype).eps * information.diagonal().max()
+    noise = 16 * jnp.finfo(information.dtype).eps * information.diagonal().max()
     return factor, jnp.all(factor.diagonal() ** 2 > noise)
 
 
-def _efficiency(fun: Any, parameters: int, value: float, bound: float) -> float:
+def _efficiency(criterion: str, parameters: int, value: float, bound: float) -> float:
     if value == math.inf:
         return 0.0
-    return math.exp((bound - value) / parameters) if fun is _log_volume else max(bound / value, 0.0)
+    return math.exp((bound - value) / parameters) if criterion == "D" else max(bound / value, 0.0)

@@ -64,6 +64,16 @@ class ManyVertices(Protocol):
         """At most `count` atoms with low ⟨direction, v⟩, stacked; a minimiser is among them."""
 
 
+class SparseVertices(Protocol):
+    """For working sets: on a part of the entries, the rest being zero, the oracle is the same."""
+
+    def vertex_entries(self) -> int:
+        """The most entries of a vertex that are not zero."""
+
+    def entry_gains(self, direction: Array) -> Array:
+        """A rank for each entry of a vector: the best vertex uses the highest."""
+
+
 class DualPrices(Protocol):
     """The multipliers of the oracle's linear program."""
 

@@ -17,6 +17,7 @@ from jaxfw._kernels.reductions import together
 from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import CompactOracle, face_slack, feasibility_slack
+from jaxfw.lmo.inputs import only_if
 from jaxfw.lmo.lines import Lines
 
 _MAX_NEWTON_ROUNDS = 64
@@ -102,6 +103,20 @@ class BudgetPolytope(Lines, CompactOracle):
         rows = jnp.zeros_like(self.rows(like))
         entries = weights.astype(rows.dtype)[:, None, None] * self._entries(atoms, rows)
         return self.from_rows(rows.at[_row_numbers(atoms), atoms.entry].add(entries), like)
+
+    # Working sets
+
+    @property
+    def _treats_entries_alike(self) -> bool:
+        has_arrays = any(jnp.ndim(value) for value in jax.tree.leaves(vars(self)))
+        return getattr(self, "axis", None) is None and not has_arrays
+
+    @only_if("_treats_entries_alike")
+    def vertex_entries(self) -> int:
+        return self.k
+
+    def entry_gains(self, direction: Array) -> Array:
+        return self._gains(direction)
 
     # Faces
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxfw._base import checks
 from jaxfw._base.pytree import Packed, pytree, replace, static
 from jaxfw._kernels.tree import Tree
 
@@ -69,5 +68,3 @@ class Closure:
 
 def moves(tangent: Tree) -> bool:
     return bool(jax.tree.leaves(tangent))
-
-

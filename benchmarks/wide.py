@@ -1,0 +1,152 @@
+"""Wide problems and a batch of small ones, beside their rivals. A ratio is their time over ours.
+
+python -m benchmarks.wide [--seeds 3] [job ...]
+
+Every run starts from the instance's NumPy data, and its answer passes an independent judge.
+"""
+
+import argparse
+import resource
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxfw as fw
+from benchmarks import jobs, wolfe
+from benchmarks.problems import Instance
+from benchmarks.timing import in_turns, timed
+from jaxfw.applications import design
+
+
+class Race(NamedTuple):
+    ours: Callable
+    theirs: Callable
+    rounds: int = 5
+
+
+def gap(instance: Instance, x: np.ndarray) -> float:
+    x = np.asarray(x)
+    gradient = instance.gradient(x)
+    return gradient @ x - instance.linear_minimum(gradient)
+
+
+def require_solved(instance: Instance, x: np.ndarray, tol: float) -> None:
+    assert gap(instance, x) <= 1.001 * tol, gap(instance, x)
+    assert instance.violation(np.asarray(x)) <= 1e-9
+
+
+def lasso(instance: Instance, tol: float = 1e-7) -> jax.Array:
+    X, y, radius = instance.data.values()
+    f = fw.Composite(lambda fit: jnp.mean((fit - y) ** 2) / 2, X)
+    return fw.minimize(f, fw.lmo.L1Ball(radius), np.zeros(X.shape[1]), tol=tol).x
+
+
+def wide_lasso(seed: int, tol: float = 1e-7) -> Race:
+    """celer gets the matching penalty, and its loosest tolerance that passes the judge."""
+    import celer
+
+    instance = jobs.make("wide_lasso", seed)
+    require_solved(instance, lasso(instance, tol), tol)
+    penalty = np.abs(instance.gradient(np.asarray(lasso(instance, 1e-12)))).max()
+
+    def theirs(own_tol: float) -> np.ndarray:
+        model = celer.Lasso(penalty, tol=own_tol, fit_intercept=False)
+        return model.fit(instance.data["X"], instance.data["y"]).coef_
+
+    own_tol = next(t for t in 10.0 ** -np.arange(3, 15) if abs(gap(instance, theirs(t))) <= tol)
+    return Race(lambda: lasso(instance, tol), lambda: theirs(own_tol))
+
+
+def ellipsoid(seed: int, tol: float = 1e-6) -> Race:
+    instance = jobs.make("ellipsoid", seed)
+    Q = instance.data["Q"]
+    require_solved(instance, design.approximate(Q, tol=tol).x, tol)
+    return Race(lambda: design.approximate(Q, tol=tol).x, lambda: wolfe.d_optimal(Q, tol), 1)
+
+
+@jax.jit
+@jax.vmap
+def controls(X: jax.Array, y: jax.Array) -> jax.Array:
+    x0 = jnp.full(X.shape[1], 1 / X.shape[1])
+    return fw.minimize(lambda w: jnp.mean((X @ w - y) ** 2), fw.lmo.Simplex(), x0, tol=1e-6).x
+
+
+def placebos(seed: int) -> Race:
+    """SLSQP gets exact gradients, and runs until its value settles. It is not held to the gap."""
+    instances = jobs.placebos(np.random.default_rng(seed))
+    X, y = (np.stack([instance.data[name] for instance in instances]) for name in "Xy")
+    for instance, x in zip(instances, controls(X, y), strict=True):
+        require_solved(instance, x, 1e-6)
+    n = X.shape[-1]
+    options = {
+        "method": "SLSQP",
+        "bounds": [(0, None)] * n,
+        "constraints": scipy.optimize.LinearConstraint(np.ones(n), 1, 1),
+        "options": {"ftol": 1e-12, "maxiter": 1000},
+    }
+
+    def theirs() -> list[np.ndarray]:
+        x0 = np.full(n, 1 / n)
+        return [
+            scipy.optimize.minimize(i.value, x0, jac=i.gradient, **options).x for i in instances
+        ]
+
+    return Race(lambda: controls(X, y), theirs, 3)
+
+
+RACES = {
+    wide_lasso: "celer",
+    ellipsoid: "away steps in NumPy",
+    placebos: "SLSQP in a loop",
+}
+
+
+def print_races(names: list[str], seeds: int) -> None:
+    print("| job | rival | jaxfw, seconds | rival, seconds | ratio by seed |\n" + "|---" * 5 + "|")
+    for job, rival in RACES.items():
+        if job.__name__ in names:
+            races = map(job, range(seeds))
+            times = [in_turns({"ours": r.ours, "theirs": r.theirs}, r.rounds) for r in races]
+            ours, theirs = (np.array([t[who] for t in times]) for who in ("ours", "theirs"))
+            ratios = ", ".join(f"{ratio:.3g}" for ratio in theirs / ours)
+            seconds = f"{np.median(ours):.2g} | {np.median(theirs):.2g}"
+            print(f"| {job.__name__} | {rival} | {seconds} | {ratios} |", flush=True)
+
+
+def print_growth() -> None:
+    """The peak memory is that of the whole process so far, with the instance and the compiler."""
+    print("| columns | nonzeros | seconds | nanoseconds a nonzero | peak GB |\n" + "|---" * 5 + "|")
+    for n in (250_000, 1_000_000):
+        instance = jobs.make("wide_lasso", n=n)
+        require_solved(instance, lasso(instance), 1e-7)
+        seconds = np.median([timed(lambda i=instance: lasso(i))[1] for _ in range(3)])
+        entries, peak = instance.data["X"].nnz, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+        figures = f"{seconds:.2g} | {1e9 * seconds / entries:.0f} | {gigabytes:.2g}"
+        print(f"| {n:,} | {entries:,} | {figures} |", flush=True)
+
+
+def main() -> None:
+    names = ["million", *(job.__name__ for job in RACES)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", default=names, help=", ".join(names))
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.jobs) - set(names):
+        parser.error(f"unknown jobs: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+
+    if "million" in options.jobs:  # first, so that the peak memory is its own
+        print_growth()
+        print()
+    if set(options.jobs) - {"million"}:
+        print_races(options.jobs, options.seeds)
+
+
+if __name__ == "__main__":
+    main()
