@@ -23,7 +23,7 @@ class Outcome:
 
     def check(self) -> Self:
         """On the host: raise a `RuntimeError` with advice unless the status is `CONVERGED`."""
-        if self.status != Status.CONVERGED:
+        if int(self.status) != Status.CONVERGED:
             raise RuntimeError(f"{self!r} did not converge. {self.advice()}")
         return self
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._base.checks import is_traced
-from jaxfw._base.fingerprint import is_from
 from jaxfw._base.programs import Call, Transformed
+from jaxfw._base.programs.fingerprint import is_from
 from jaxfw._base.pytree import replace
 from jaxfw._core.state import State
 from jaxfw._solve import growth
@@ -35,8 +35,9 @@ class Next(enum.IntEnum):
 
 def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
     """`begin(loop, *start)`, and then the whole run. `call` holds the loop."""
-    run = call.in_stages(start, _quick_compiling())
-    state = run(_with_small_start(begin), *start)
+    begin = _with_small_start(begin)
+    run = call.in_stages(begin, common_steps, start, _quick_compiling())
+    state = run(begin, *start)
     while True:
         solution, following = run(common_steps, state)
         if is_traced(following):  # through something that the user's oracle reads

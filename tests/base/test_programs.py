@@ -261,7 +261,7 @@ def test_callbacks_tell_functions_apart():
 
 def test_the_cache_is_bounded():
     apply = programs.jit(lambda function, x: function(x))
-    for power in range(2, programs.MOST_PROGRAMS + 5):
+    for power in range(2, programs.cache.MOST_PROGRAMS + 5):
         assert apply(lambda x, power=power: x**power, -1.0) == (-1) ** power
     with compilations() as compiled:
         apply(lambda x: x**2, -1.0)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxfw as fw
 from tests.compilations import compilations
 
+PARTS = ["jit(begin)", "jit(common_steps)", "jit(rare_steps)", "jit(thorough_audit)"]
+
 
 def least_squares(correlation):
     rng = np.random.default_rng(0)
@@ -33,7 +35,7 @@ def low_rank(rank):
 def test_rare_steps_are_compiled_once_a_run_needs_them(solve, easy, hard):
     with compilations() as compiled:
         solve(easy).check()
-    assert not any("rare_steps" in name for name in compiled)
+    assert sorted(name for name in compiled if name in PARTS) == PARTS[:2]
     with compilations() as compiled:
         plain = solve(hard).check()
     assert compiled == ["jit(rare_steps)"]

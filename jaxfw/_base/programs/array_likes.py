@@ -61,9 +61,8 @@ def _working_reading(call: Callable[[Reading], Any], frames: Reading) -> Reading
             errors[reading] = error
         else:
             return reading
-    error = errors[frames]
-    error.add_note(
+    errors[frames].add_note(
         "Here the DataFrames and Series in args were passed as arrays. Passed as they are, they "
         f"gave {errors[()]!r:.200}. Use each one either as an array, or through `.values`."
     )
-    raise error
+    raise errors[frames]

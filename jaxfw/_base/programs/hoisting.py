@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxfw._base.fingerprint import describe, fingerprint
+from jaxfw._base.programs.fingerprint import describe, fingerprint
 from jaxfw._base.pytree import Packed
 
 
@@ -26,7 +26,7 @@ class Hoisted(NamedTuple):
 
     def zeros(self) -> Any:
         """A result of the right types."""
-        types = (atom.aval for atom in self.jaxpr.outvars)
+        types: list = [atom.aval for atom in self.jaxpr.outvars]
         return Packed([jnp.zeros_like(kind) for kind in types], self.result).unpack()
 
     def __call__(self, constants: list, numbers: list) -> Any:
@@ -96,10 +96,11 @@ class _Rewriter:
     def _lifted(self, atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return atom
-        if atom.aval.shape or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        kind: Any = atom.aval
+        if kind.shape or not jnp.issubdtype(kind.dtype, jnp.inexact):
             return atom
-        variable = core.Var(atom.aval)
-        self.scalars.setdefault(atom.aval.dtype, {})[variable] = atom.val
+        variable = core.Var(kind)
+        self.scalars.setdefault(kind.dtype, {})[variable] = atom.val
         return variable
 
 

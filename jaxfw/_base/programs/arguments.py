@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfw._base.array_likes import call_with_arrays
-from jaxfw._base.fingerprint import describe, is_from
-from jaxfw._base.hoisting import Hoisted, hoist
+from jaxfw._base.programs.array_likes import call_with_arrays
+from jaxfw._base.programs.fingerprint import describe, is_from
+from jaxfw._base.programs.hoisting import Hoisted, hoist
 from jaxfw._base.pytree import Packed, is_traceable
 
 Answerer = Callable[[int, tuple, dict], Any]
@@ -101,7 +101,8 @@ class Arguments:
             return Placeholder(place) if place in hidden else self._objects[place]
 
         numbers, objects = iter(numbers), map(stand_in, range(len(self._objects)))
-        return self._structure.unflatten(next(numbers if a else objects) for a in self._are_numbers)
+        leaves = (next(numbers if is_number else objects) for is_number in self._are_numbers)
+        return jax.tree.unflatten(self._structure, leaves)
 
     def key_of_objects(self, uses: Iterable[Use]) -> Hashable:
         """For those that the program itself sees: parts by their attributes, data by identity."""
@@ -117,7 +118,7 @@ class Arguments:
         leaves, structure = jax.tree.flatten((args, keywords))
         numbers = [leaf for leaf in leaves if is_traceable(leaf)]
         others = tuple(None if is_traceable(leaf) else self._placed(leaf) for leaf in leaves)
-        context = jax.config.jax_default_matmul_precision, jax.sharding.get_abstract_mesh()
+        context = jax.default_matmul_precision.value, jax.sharding.get_abstract_mesh()
         return Use(place, structure, others, tuple(map(jax.typeof, numbers)), *context), numbers
 
     def traced(self, use: Use) -> tuple[Hoisted, list]:

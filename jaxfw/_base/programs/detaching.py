@@ -20,7 +20,8 @@ def detached(call: Callable[[], T], keeps_rules: bool) -> T:
     Custom derivative rules hold their closures, so they go unless a derivative may yet be taken.
     """
     traced, result = jax.make_jaxpr(call, return_shape=True)()
-    return jax.tree.structure(result).unflatten(core.jaxpr_as_fun(_copy(traced, keeps_rules))())
+    leaves = core.jaxpr_as_fun(_copy(traced, keeps_rules))()
+    return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
 
 def _copy(value: Any, keeps_rules: bool) -> Any:
@@ -31,7 +32,8 @@ def _copy(value: Any, keeps_rules: bool) -> Any:
 
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):  # newer JAX has one class for both
         is_closed = isinstance(value, core.ClosedJaxpr)
-        jaxpr, constants = (value.jaxpr, value.consts) if is_closed else (value, None)
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        constants = getattr(value, "consts", None)
         if (copies := copy(parts := (jaxpr.eqns, constants))) is parts:
             return value
         jaxpr = jaxpr.replace(eqns=copies[0])

@@ -26,7 +26,7 @@ _NESTED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 """The keys of inner jaxprs, which `jnp` functions bring along unchanged at every trace."""
 
 
-def fingerprint(jaxpr: core.Jaxpr, orders: int = _ORDERS) -> Hashable:
+def fingerprint(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
     """Equal for jaxprs that do the same with their arguments and constants."""
     numbers: dict[Any, int] = {}
 
@@ -44,7 +44,7 @@ def fingerprint(jaxpr: core.Jaxpr, orders: int = _ORDERS) -> Hashable:
     return (*key, tuple(map(read, jaxpr.outvars)))
 
 
-def describe(value: Any, orders: int = _ORDERS) -> Hashable:
+def describe(value: Any, orders: int = _ORDERS) -> Any:
     """A key for any value: arrays by their contents, and functions by their code and closure."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         if orders not in (known := _NESTED.setdefault(value, {})):
@@ -87,7 +87,7 @@ def _rule(equation: core.JaxprEqn, orders: int) -> Hashable:
     place = getattr(source, "func_src_info", "")
     if orders == 0 or (_JAX_FOLDER in place and "custom_derivatives" not in place):
         return place
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    inputs: list = [core.Var(atom.aval) for atom in equation.invars]
     outputs = [core.Var(variable.aval) for variable in equation.outvars]
     equations = [equation.replace(invars=inputs, outvars=outputs)]
     whole: Any = getattr(equation.params["call_jaxpr"], "jaxpr", equation.params["call_jaxpr"])
