@@ -143,6 +143,14 @@ def test_a_new_function_over_new_data_compiles_nothing(make):
     assert compiled == []
 
 
+@pytest.mark.defaults
+def test_a_large_numpy_array_may_be_closed_over():
+    rows = np.tile(FIRST, (10_000, 1))
+    for target in (FIRST, SECOND):
+        rows[:] = target
+        assert_allclose(nearest(lambda x: jnp.mean((rows - x) ** 2), tol=1e-5), target, atol=1e-3)
+
+
 def test_a_changed_branch_gives_another_program():
     switch = types.SimpleNamespace(reversed=False)
 

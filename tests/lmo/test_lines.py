@@ -49,7 +49,7 @@ def test_the_solution_and_its_derivatives_by_the_radii(kind, target):
     np.testing.assert_allclose(x, nearest(kind, RADII, target), atol=1e-5)
     np.testing.assert_allclose(dx, (above - below) / (2 * step), atol=1e-5)
     slope = (distance(above, target) - distance(below, target)) / (2 * step)
-    assert dvalue == pytest.approx(slope, rel=1e-5)
+    assert dvalue == pytest.approx(float(slope), rel=1e-5)
 
 
 @pytest.mark.slow

@@ -192,5 +192,7 @@ def _types(arrays: Any) -> Hashable:
 
 
 def _on_device(number: Any) -> Any:
-    is_large = isinstance(number, np.ndarray) and number.nbytes > _LARGE
-    return jax.device_put(number) if is_large else number
+    if not isinstance(number, np.ndarray) or number.nbytes <= _LARGE:
+        return number
+    with jax.ensure_compile_time_eval():  # the probe's trace is not the only one to use it
+        return jax.device_put(number)
