@@ -19,6 +19,10 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_from(cls: type, *packages: str) -> bool:
+    return cls.__module__.partition(".")[0] in packages
+
+
 def as_array(value: Any) -> np.ndarray:
     """A NumPy array as it is, and a copy of anything else that NumPy reads, such as a DataFrame."""
     if isinstance(value, np.ndarray):

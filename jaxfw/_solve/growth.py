@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw._base.fingerprint import is_from
+from jaxfw._base.checks import is_from
 from jaxfw._base.pytree import pytree, replace
 from jaxfw._base.status import Status
 from jaxfw._core.capacity import capacities

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._base.checks import is_traced
+from jaxfw._base.checks import is_from, is_traced
 from jaxfw._base.programs import Call, Transformed
-from jaxfw._base.programs.fingerprint import is_from
 from jaxfw._base.pytree import replace
 from jaxfw._core.state import State
 from jaxfw._solve import growth

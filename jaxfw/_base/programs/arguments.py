@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfw._base.checks import is_from
 from jaxfw._base.programs.array_likes import call_with_arrays
-from jaxfw._base.programs.fingerprint import describe, is_from
+from jaxfw._base.programs.fingerprint import describe
 from jaxfw._base.programs.hoisting import Hoisted, hoist
 from jaxfw._base.pytree import Packed, is_traceable
 

@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxfw._base.checks import is_from
+
 _ORDERS = 2  # of derivatives that a solve takes: the gradient, and products with the Hessian
 _DEEPEST = 12  # closures within closures; a recursive one would never end
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -161,10 +163,6 @@ def _held(cell: types.CellType) -> Any:
     with contextlib.suppress(ValueError):  # not assigned yet
         return cell.cell_contents
     return None
-
-
-def is_from(cls: type, *packages: str) -> bool:
-    return cls.__module__.partition(".")[0] in packages
 
 
 def _is_hashable(value: Any) -> bool:
