@@ -25,8 +25,9 @@ SEEDS = range(3)
 _MAX_STEPS = 10**6  # the classic methods take many cheap steps
 
 
+@jax.jit
 def rising_step(g: jax.Array) -> jax.Array:
-    """The oracle of `monotone`, as a user would write it."""
+    """The oracle of `monotone`, as a user would write it. Both sides get it jitted."""
     tails = jnp.append(jnp.cumsum(g[::-1])[::-1], 0)
     return (jnp.arange(len(g)) >= jnp.argmin(tails)).astype(g.dtype)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
@@ -145,45 +146,44 @@ class ShortestPath(EdgePolytope):
         return jnp.where(found, path, NO_ANSWER)
 
     def _in_one_pass(self, costs: Array, start: Array) -> _Labels:
-        """Relax each edge once, in topological order."""
-        ends = jnp.asarray(self.edges).at[self.order].get(**IN_BOUNDS).astype(jnp.uint32)
-        ordered = costs.at[self.order].get(**IN_BOUNDS)
-
-        # XLA compiles a loop over so few numbers into one kernel.
-        def relax(i: Array, distance: Array) -> Array:
-            tail, head = ends[i]
-            shorter = jnp.minimum(distance[head], distance[tail] + ordered[i])
-            return lax.dynamic_update_index_in_dim(distance, shorter, head, 0)
-
-        distance = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(costs)), relax, start)
-        last_edge = self._best_offers(self._offers(costs, distance), distance)
-        return _Labels(distance, last_edge, jnp.array(True))
+        edges = jnp.asarray(self.edges)
+        in_order = (array.at[self.order].get(**IN_BOUNDS) for array in (edges, costs))
+        distance = _relaxed_in_turn(*in_order, start)
+        return _Labels(distance, self._last_edges(costs, distance), jnp.array(True))
 
     def _in_rounds(self, costs: Array, start: Array) -> _Labels:
         """Bellman and Ford's algorithm. With a negative cycle, the labels never become final."""
-        heads = jnp.asarray(self.edges)[:, 1]
+        tails = jnp.asarray(self.edges)[:, 0]
 
         def relax(last: tuple[_Labels, int]) -> tuple[_Labels, int]:
             (distance, last_edge, _), rounds = last
-            offers = self._offers(costs, distance)
-            shorter = distance.at[heads].min(offers, **IN_BOUNDS)
-            improved = shorter < distance
-            last_edge = jnp.where(improved, self._best_offers(offers, shorter), last_edge)
-            return _Labels(shorter, last_edge, ~improved.any()), rounds + 1
+            best = self._last_edges(costs, distance)
+            offer = jnp.where(best < len(costs), distance[tails[best]] + costs[best], jnp.inf)
+            improved = offer < distance
+            distance, last_edge = tree.where(improved, (offer, best), (distance, last_edge))
+            return _Labels(distance, last_edge, ~improved.any()), rounds + 1
 
         first = _Labels(start, jnp.full(self.nodes, len(costs), jnp.int32), jnp.array(False))
         return lax.while_loop(lambda c: ~c[0].final & (c[1] < self.nodes), relax, (first, 0))[0]
 
-    def _offers(self, costs: Array, distance: Array) -> Array:
-        """The cost of reaching each edge's head by way of it."""
-        return distance.at[jnp.asarray(self.edges)[:, 0]].get(**IN_BOUNDS) + costs
+    def _last_edges(self, costs: Array, distance: Array) -> Array:
+        """For each node, the edge by which it is cheapest to reach from these distances."""
+        tails, heads = jnp.asarray(self.edges).T
+        offers = distance.at[tails].get(**IN_BOUNDS) + costs
+        return segments.argmins(jnp.where(jnp.isnan(offers), jnp.inf, offers), heads, self.nodes)
 
-    def _best_offers(self, offers: Array, distance: Array) -> Array:
-        """For each node, the first edge whose offer is its distance."""
-        m, heads = len(offers), jnp.asarray(self.edges)[:, 1]
-        tight = offers <= distance.at[heads].get(**IN_BOUNDS)
-        winners = jnp.where(tight, jnp.arange(m, dtype=jnp.int32), m)
-        return jnp.full(self.nodes, m, jnp.int32).at[heads].min(winners, **IN_BOUNDS)
+
+@sequential_vmap  # XLA compiles a loop over a few numbers into one kernel, but not a batch of them
+def _relaxed_in_turn(edges: Array, costs: Array, start: Array) -> Array:
+    """The distances after one look at each edge; they are final if the order is topological."""
+    ends = edges.astype(jnp.uint32)
+
+    def relax(i: Array, distance: Array) -> Array:
+        tail, head = ends[i]
+        shorter = jnp.minimum(distance[head], distance[tail] + costs[i])
+        return lax.dynamic_update_index_in_dim(distance, shorter, head, 0)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(costs)), relax, start)
 
 
 def _depths(graph: csr_array) -> np.ndarray:

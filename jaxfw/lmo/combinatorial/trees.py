@@ -8,7 +8,7 @@ from jax import Array, lax
 from scipy.sparse.csgraph import connected_components
 
 from jaxfw._base.pytree import pytree
-from jaxfw._kernels import tree
+from jaxfw._kernels import segments, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.combinatorial.graph import IN_BOUNDS, EdgePolytope
 from jaxfw.lmo.inputs import derived
@@ -46,20 +46,17 @@ class SpanningTree(EdgePolytope):
 
     def argmin_atom(self, direction: Tree) -> Array:
         """Borůvka's algorithm: in each round, every component takes its cheapest way out."""
-        costs, ends = lax.stop_gradient(tree.ravel(direction)), jnp.asarray(self.edges).T
+        costs, ends = lax.stop_gradient(tree.ravel(direction)), jnp.asarray(self.edges)
         costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
         m, nodes = len(costs), jnp.arange(self.nodes, dtype=jnp.int32)
 
         def join(forest: _Forest) -> _Forest:
+            # Both sides of an edge lie together, so that all components break ties the same way.
+            # Otherwise their choices could close a cycle.
             sides = _at(forest.root, ends)
-            crosses = (sides[0] != sides[1])[None]
-            offers = jnp.where(crosses, jnp.broadcast_to(costs, sides.shape), jnp.inf)
-            least = jnp.full(self.nodes, jnp.inf, costs.dtype).at[sides].min(offers, **IN_BOUNDS)
-            # All components break ties the same way, or their choices could close a cycle.
-            numbers = lax.broadcasted_iota(jnp.int32, sides.shape, 1)
-            tied = jnp.where(crosses & (offers == _at(least, sides)), numbers, m)
-            way_out = jnp.full_like(nodes, m).at[sides].min(tied, **IN_BOUNDS)
-            parent = jnp.where(way_out < m, sides[0, way_out] + sides[1, way_out] - nodes, nodes)
+            leaving = jnp.where(sides[:, :1] != sides[:, 1:], sides, self.nodes).ravel()
+            way_out = segments.argmins(jnp.repeat(costs, 2), leaving, self.nodes + 1)[:-1] // 2
+            parent = jnp.where(way_out < m, sides[way_out, 0] + sides[way_out, 1] - nodes, nodes)
             parent = jnp.where(_at(parent, parent) == nodes, jnp.minimum(parent, nodes), parent)
             top = lax.fori_loop(0, self.nodes.bit_length(), lambda _, up: _at(up, up), parent)
             return _Forest(_at(top, forest.root), jnp.where(parent == nodes, forest.link, way_out))
