@@ -40,9 +40,22 @@ def judge_of(instance: problems.Instance) -> Callable[[Any], float]:
 
 
 def default_call(name: str, instance: problems.Instance) -> Callable[..., fw.Solution]:
+    """A plain call, outside `jax.jit`."""
     fun, args, x0 = baseline.problem(name, instance)
     lmo = baseline.oracle(name, instance)
     return functools.partial(fw.minimize, fun, lmo, x0, args, tol=TOLERANCE)
+
+
+def jitted_call(name: str, instance: problems.Instance) -> Callable[[int], tuple]:
+    """The same under `jax.jit`, as the JAX rivals are. It gives x, the status and the steps."""
+    fun, args, x0 = baseline.problem(name, instance)
+    return functools.partial(_solve, fun, jax.device_put(baseline.oracle(name, instance)), x0, args)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(fun: Callable, lmo: Any, x0: jax.Array, args: tuple, max_steps: int) -> tuple:
+    solution = fw.minimize(fun, lmo, x0, args, tol=TOLERANCE, max_steps=max_steps)
+    return solution.x, solution.status, solution.steps
 
 
 def baseline_solver(name: str, instance: problems.Instance) -> Solver | None:
@@ -53,15 +66,15 @@ def baseline_solver(name: str, instance: problems.Instance) -> Solver | None:
 
 
 def race(name: str, instance: problems.Instance, rivals: dict, limit: float) -> Results:
-    judge, call = judge_of(instance), default_call(name, instance)
-    solution, first = timed(call)
-    assert judge(solution.check().x) <= 1.001 * TOLERANCE
-    runs = {"jaxfw": lambda: call().x}
+    judge, call = judge_of(instance), jitted_call(name, instance)
+    runs = {"jaxfw": functools.partial(call, 10_000)}
+    (x, status, taken), first = timed(runs["jaxfw"])
+    assert status == fw.Status.CONVERGED and judge(x) <= 1.001 * TOLERANCE
     ours = Result(median_seconds(runs["jaxfw"]), first)
     ours.first_call -= ours.seconds
-    for steps in np.unique(np.geomspace(1, max(int(solution.steps), 1), 8).round().astype(int)):
-        partial, seconds = timed(functools.partial(call, max_steps=steps))
-        ours.curve.append((seconds, judge(partial.x)))
+    for steps in np.unique(np.geomspace(1, max(int(taken), 1), 8).round()):
+        (x, *_), seconds = timed(functools.partial(call, int(steps)))
+        ours.curve.append((seconds, judge(x)))
 
     results = {"jaxfw": ours}
     for label, build in rivals.items():

@@ -9,12 +9,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._base.checks import is_from, is_traced
-from jaxfw._base.programs import Call, Transformed
+from jaxfw._base.checks import is_from
+from jaxfw._base.programs import Call
 from jaxfw._base.pytree import replace
 from jaxfw._core.state import State
 from jaxfw._solve import growth
@@ -35,18 +34,18 @@ class Next(enum.IntEnum):
 def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
     """`begin(loop, *start)`, and then the whole run. `call` holds the loop."""
     begin = _with_small_start(begin)
-    run = call.in_stages(begin, common_steps, start, _quick_compiling())
+    run = call.in_stages(begin, common_steps, start)
     state = run(begin, *start)
+    parts = {
+        Next.RARE_STEPS: rare_steps,
+        Next.THOROUGH_AUDIT: thorough_audit,
+        Next.GROWTH: growth.grow,
+    }
     while True:
         solution, following = run(common_steps, state)
-        if is_traced(following):  # through something that the user's oracle reads
-            raise Transformed
-        if (following := int(following)) == Next.END:
+        if (following := Next(int(following))) == Next.END:
             return solution
-        part = {Next.RARE_STEPS: rare_steps, Next.GROWTH: growth.grow}.get(
-            following, thorough_audit
-        )
-        state = run(part, solution.state)
+        state = run(parts[following], solution.state)
 
 
 @functools.cache  # programs are known by their function
@@ -80,9 +79,3 @@ def _stages(loop: Loop, state: State) -> Stages | None:
     """None if someone would see the run between two parts, or a subclass has its own step."""
     is_whole = loop.is_watched or not is_from(type(loop.method), "jaxfw")
     return None if is_whole else loop.method.stages(loop.problem, state)
-
-
-def _quick_compiling() -> dict[str, Any]:
-    """XLA's older code generator for CPUs takes half the time over many small kernels."""
-    has_both = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
-    return {"xla_cpu_use_fusion_emitters": False} if has_both else {}

@@ -351,3 +351,19 @@ def test_every_problem_form_shares_its_programs(form):
         x = form(target).x
     assert_allclose(x, SECOND, atol=1e-2)
     assert compiled == []
+
+
+@slow
+def test_a_step_rule_may_hold_a_number_of_a_transformation():
+    @dataclasses.dataclass
+    class Fixed(fw.steps.StepRule):
+        sizes: types.SimpleNamespace
+
+        def update(self, step, state, line):
+            return step.at_most(self.sizes.size), state
+
+    def first_entry(size):
+        method = fw.methods.FrankWolfe(Fixed(types.SimpleNamespace(size=size)))
+        return fw.minimize(distance, SIMPLEX, [0, 0, 1], (FIRST,), method=method, max_steps=1).x[0]
+
+    assert_allclose(jax.vmap(first_entry)(jnp.array([0.25, 0.5])), [0.25, 0.5])

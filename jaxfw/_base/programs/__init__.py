@@ -6,5 +6,5 @@ the program uses them. Their constants become arguments, and their jaxprs are th
 """
 
 from jaxfw._base.programs.call import Call as Call
-from jaxfw._base.programs.call import Transformed as Transformed
 from jaxfw._base.programs.call import jit as jit
+from jaxfw._base.programs.program import Transformed as Transformed

@@ -15,17 +15,13 @@ from jaxfw._base.programs.arguments import Arguments, Use
 from jaxfw._base.programs.cache import PROGRAMS, USES, Key
 from jaxfw._base.programs.fingerprint import describe
 from jaxfw._base.programs.hoisting import Hoisted
-from jaxfw._base.programs.program import Program, Ready, Unforeseen
+from jaxfw._base.programs.program import Program, Ready, Transformed, Unforeseen
 from jaxfw._base.pytree import Packed
 
 T = TypeVar("T")
 
 _MOST_TRACES = 4  # one finds all uses but those of derivative rules; more would never end
 _LARGE = 2**16  # bytes; below this, to copy an array is cheaper than to ask for a transfer
-
-
-class Transformed(Exception):
-    """A call is under `jit`, `vmap` or `grad` in a way that rules out a cached program."""
 
 
 class _Traced(NamedTuple):
@@ -37,8 +33,8 @@ class _Traced(NamedTuple):
 class _Setting(NamedTuple):
     types: Key
     """Of the arrays that determine how the user's functions are called."""
-    options: dict | None = None
-    """For the compiler; only a call outside all transformations can have them."""
+    is_plain: bool
+    """Whether the call is outside all transformations."""
 
 
 class Call:
@@ -58,9 +54,9 @@ class Call:
     def run(self, function: Callable[..., T], *arrays: Any) -> T:
         """`function(*args, *arrays)`, compiled."""
         # Under `jit`, the caller's own program is what gets compiled and cached.
-        if not _is_under_jit():
+        for is_plain in () if _is_under_jit() else (True, False):
             with contextlib.suppress(Transformed):
-                return self._cached(function, arrays, _Setting(Key(_types(arrays))))
+                return self._cached(function, arrays, self._setting(arrays, is_plain))
         arguments = self._arguments
 
         def directly(numbers: list, arrays: tuple) -> T:
@@ -69,22 +65,28 @@ class Call:
 
         return arguments.with_objects(jax.jit(directly)(arguments.numbers, arrays))
 
-    def in_stages(self, first: Callable, second: Callable, start: tuple, options: dict) -> Callable:
-        """`run` with options for the compiler, for a caller who reads the results on the host.
+    def in_stages(self, first: Callable, second: Callable, start: tuple) -> Callable:
+        """`run` for a caller who reads the results on the host.
 
         The caller will run `first` on the start and `second` on its result, so these two are
         compiled side by side. Under `jit`, `vmap` or `grad`, this or a run raises `Transformed`.
         """
-        if _is_under_jit() or is_traced(self._arguments.numbers, start):
+        if _is_under_jit():
             raise Transformed
+        setting = self._setting(start, is_plain=True)
         self._arguments.numbers = list(map(_on_device, self._arguments.numbers))
-        setting = _Setting(Key(_types(start), *options.items()), options)
         ready = self._ready_for(first, start, setting)
         if ready.program.is_new and _compiles_ahead(ready, start):
             lowered = self._cached(first, start, setting, Program.lower)
             with _compiling(lowered):
                 self._cached(second, (lowered.out_info,), setting, Program.lower).compile()
         return lambda function, *arrays: self._cached(function, arrays, setting)
+
+    def _setting(self, arrays: tuple, is_plain: bool) -> _Setting:
+        if is_plain and is_traced(self._arguments.numbers, arrays):
+            raise Transformed
+        leaves, structure = jax.tree.flatten(arrays)
+        return _Setting(Key(is_plain, structure, *map(jax.typeof, leaves)), is_plain)
 
     def _cached(
         self, function: Callable, arrays: tuple, setting: _Setting, act: Callable = Program.__call__
@@ -115,9 +117,9 @@ class Call:
         tracers = oracles and tuple(map(type, jax.tree.leaves((arguments.numbers, constants))))
         functions = tuple(trace.key for trace in traces.values())
         key = Key(shape, functions, arguments.key_of_objects(traces), describe(oracles), tracers)
-        if is_traced(oracles and oracles.consts, setting.options is not None and constants):
+        if is_traced(oracles and oracles.consts, setting.is_plain and constants):
             raise Transformed
-        program = PROGRAMS.get(key, functools.partial(Program, function, setting.options))
+        program = PROGRAMS.get(key, functools.partial(Program, function, setting.is_plain))
         hoisted = {use: trace.function for use, trace in traces.items()}
         return Ready(program, arguments, hoisted, constants, uses)
 
@@ -184,11 +186,6 @@ def _compiling(lowered: jax.stages.Lowered) -> Iterator[None]:
 
 def _is_under_jit() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
-
-
-def _types(arrays: Any) -> Hashable:
-    leaves, structure = jax.tree.flatten(arrays)
-    return structure, tuple(map(jax.typeof, leaves))
 
 
 def _on_device(number: Any) -> Any:

@@ -14,14 +14,14 @@ from jax.extend import core
 T = TypeVar("T")
 
 
-def detached(call: Callable[[], T], keeps_rules: bool) -> T:
-    """`call()` at trace time, on copies of the NumPy arrays that it reads.
+def detached(call: Callable[..., T], inputs: tuple, keeps_rules: bool) -> tuple[T, list]:
+    """`call(*inputs)` at trace time, and the constants that it reads. NumPy arrays are copied.
 
     Custom derivative rules hold their closures, so they go unless a derivative may yet be taken.
     """
-    traced, result = jax.make_jaxpr(call, return_shape=True)()
-    leaves = core.jaxpr_as_fun(_copy(traced, keeps_rules))()
-    return jax.tree.unflatten(jax.tree.structure(result), leaves)
+    traced, result = jax.make_jaxpr(call, return_shape=True)(*inputs)
+    leaves = core.jaxpr_as_fun(_copy(traced, keeps_rules))(*jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(result), leaves), traced.consts
 
 
 def _copy(value: Any, keeps_rules: bool) -> Any:

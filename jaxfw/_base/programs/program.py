@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxfw._base.checks import is_traced
 from jaxfw._base.programs.arguments import Arguments, Use, holds_objects
 from jaxfw._base.programs.detaching import detached
 from jaxfw._base.programs.hoisting import Hoisted
 
 _thread = threading.local()
 """`running` is the program that this thread is calling. The cache holds on to nothing of it."""
+
+
+class Transformed(Exception):
+    """A call is under `jit`, `vmap` or `grad` in a way that rules out this program."""
 
 
 class Unforeseen(Exception):
@@ -33,12 +38,18 @@ class Ready(NamedTuple):
 class Program:
     """A jitted function. It reads the user's objects from the call that it runs for."""
 
-    def __init__(self, function: Callable[..., Any], options: dict | None) -> None:
+    def __init__(self, function: Callable[..., Any], is_plain: bool) -> None:
         def program(*inputs: Any) -> Any:
-            return self._trace(function, options is not None, *inputs)
+            result, built_in = detached(trace, inputs, keeps_rules=not is_plain)
+            if is_traced(built_in):  # a number that a derivative rule or a step rule has read
+                raise Transformed
+            self.is_new = False
+            self._gives_objects |= holds_objects(result)
+            return result
 
+        trace = functools.partial(_with_known_uses, function)
         program.__name__ = function.__name__
-        self._jitted = jax.jit(program, compiler_options=options)
+        self._jitted = jax.jit(program, compiler_options=_quick_compiling() if is_plain else None)
         self.is_new, self._gives_objects = True, False
 
     def __call__(self, ready: Ready, arrays: tuple) -> Any:
@@ -49,36 +60,31 @@ class Program:
         """Once this has been compiled, a call finds the executable."""
         return _for(ready, self._jitted.lower, arrays)
 
-    def _trace(self, function: Callable, is_final: bool, *inputs: Any) -> Any:
-        """A final program is one that nobody will differentiate."""
-        ready, (numbers, constants, arrays) = _thread.running, inputs
-        pairs = zip(ready.functions.items(), constants, strict=True)
-        known = {use: functools.partial(traced, held) for (use, traced), held in pairs}
-        unforeseen: list[Use] | None = []
 
-        def answer(place: int, args: tuple, keywords: dict) -> Any:
-            running = _thread.running
-            use, numbers = running.arguments.use(place, args, keywords)
-            if use in known:
-                return known[use](numbers)
-            running.uses[use] = None
-            if unforeseen is None:
-                raise Unforeseen
-            # Go on, to find all the other uses in this one trace.
-            unforeseen.append(use)
-            return running.arguments.answer(place, args, keywords)
+def _with_known_uses(function: Callable, numbers: list, constants: list, arrays: tuple) -> Any:
+    """Trace the function, with today's jaxprs in place of the user's functions."""
+    ready = _thread.running
+    pairs = zip(ready.functions.items(), constants, strict=True)
+    known = {use: functools.partial(traced, held) for (use, traced), held in pairs}
+    unforeseen: list[Use] | None = []
 
-        def call() -> Any:
-            args = ready.arguments.rebuilt(numbers, answer, known)
-            return ready.arguments.without_objects(function(*args, *arrays))
-
-        result = detached(call, keeps_rules=not is_final)
-        if unforeseen:
+    def answer(place: int, args: tuple, keywords: dict) -> Any:
+        running = _thread.running
+        use, numbers = running.arguments.use(place, args, keywords)
+        if use in known:
+            return known[use](numbers)
+        running.uses[use] = None
+        if unforeseen is None:
             raise Unforeseen
-        unforeseen = None
-        self.is_new = False
-        self._gives_objects |= holds_objects(result)
-        return result
+        # Go on, to find all the other uses in this one trace.
+        unforeseen.append(use)
+        return running.arguments.answer(place, args, keywords)
+
+    result = function(*ready.arguments.rebuilt(numbers, answer, known), *arrays)
+    if unforeseen:
+        raise Unforeseen
+    unforeseen = None
+    return ready.arguments.without_objects(result)
 
 
 def _for(ready: Ready, function: Callable[..., Any], arrays: tuple) -> Any:
@@ -87,3 +93,9 @@ def _for(ready: Ready, function: Callable[..., Any], arrays: tuple) -> Any:
         return function(ready.arguments.numbers, ready.constants, arrays)
     finally:
         _thread.running = outer
+
+
+def _quick_compiling() -> dict[str, Any]:
+    """XLA's older code generator for CPUs takes half the time over many small kernels."""
+    has_both = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return {"xla_cpu_use_fusion_emitters": False} if has_both else {}
