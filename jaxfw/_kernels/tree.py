@@ -79,6 +79,17 @@ def sub(x: Tree, y: Tree) -> Tree:
     return jax.tree.map(operator.sub, x, y)
 
 
+def multiply(x: Tree, y: Tree) -> Tree:
+    return jax.tree.map(operator.mul, x, y)
+
+
+def broadcast(x: Tree, like: Tree) -> Tree:
+    """A tree as it is, or one number for every entry."""
+    if not jax.tree_util.all_leaves([x]):
+        return x
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(x, leaf.shape).astype(leaf.dtype), like)
+
+
 def absolute(x: Tree) -> Tree:
     return jax.tree.map(jnp.abs, x)
 

@@ -55,6 +55,11 @@ def begin(loop: Loop, seed: Seed) -> State:
 
 
 @_entry
+def begin_lightly(loop: Loop, seed: Seed) -> State:
+    return loop.begin(seed, searches=False)
+
+
+@_entry
 def init(loop: Loop, seed: Seed) -> State:
     return loop.settle(loop.begin(seed))
 

@@ -42,11 +42,11 @@ class Loop:
         problem = self.problem
         return replace(self, method=self.method or default_method(problem.lmo, problem.objective))
 
-    def begin(self, seed: Seed) -> State:
-        """The state at the start, with an audit due."""
+    def begin(self, seed: Seed, searches: bool = True) -> State:
+        """The state at the start, with an audit due. For `searches`, see `first_state`."""
         self.problem.lmo.validate(seed.x)
         self.method.validate(self.problem, seed.x)
-        state = self.method.init(self.problem, first_state(self.problem, seed))
+        state = self.method.init(self.problem, first_state(self.problem, seed, searches))
         if self.history_length:
             state = state.replace(history=History.empty(state, self.history_length))
         return state

@@ -193,7 +193,7 @@ class Solver:
     def _solve(self, start: Any) -> Solution:
         if is_on_one_device((self._loop, start)):
             with contextlib.suppress(Transformed):
-                return staged.solve(self._call, entries.begin, start)
+                return staged.solve(self._call, start)
         return self._call.run(entries.solve, start)
 
     def _supervised(self, state: State) -> Solution:

@@ -16,13 +16,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._base.tangents import has_derivative
+from jaxfw._core.curvature import HessianProduct, hessian_product
 from jaxfw._core.problem import Problem
-from jaxfw._core.projection import light_jacobian, on_vectors
+from jaxfw._core.projection import Proximal, light_jacobian, on_vectors, takes_metric
 from jaxfw._core.state import State
 from jaxfw._kernels import equilibration, tree
 from jaxfw._kernels.norms import euclidean
@@ -31,20 +30,24 @@ from jaxfw.lmo.abilities import LowRank, supports
 
 _MOST_ITERATIONS = 500
 _MARGIN = 1e-3  # aim this far below the goal, since the residual's norm only hints at its gap
+_OVERSHOOT = 4  # an entry is held if so many Newton steps would take it to its bound
 
 
 class Hessian(NamedTuple):
     """H near x, and units in which its diagonal is about 1."""
 
-    product: Callable[[Array, Array, Array], Array]
-    """(point, v, units) to the Hessian at the point times v."""
+    product: HessianProduct
     x: Array
     units: Array
+    """0 where a row is empty or not finite."""
+    products: Array
+    """Those that it took to find them."""
 
     @classmethod
     def at(cls, problem: Problem, state: State) -> "Hessian":
-        x, product = as_vector(state.x), _hessian_product(problem, state)
-        return cls(product, x, equilibration.equilibrate(functools.partial(product, x), x))
+        x, product = as_vector(state.x), hessian_product(problem.objective, state.x)
+        found = equilibration.equilibrate(functools.partial(product, x), equilibration.guess(x))
+        return cls(product, x, jnp.where(found.curved, found.units, 0), found.products)
 
     def times(self, v: Array) -> Array:
         # Curvature below this is rounding, and a step along it would only chase noise.
@@ -72,7 +75,7 @@ class Refinement(NamedTuple):
     bound: Array
     """On f(x) − min f."""
     decrement: Array
-    """What the Newton step in the face would gain."""
+    """What the move onto the face and the Newton step in it would gain."""
     products: Array
     oracle_calls: Array
 
@@ -95,32 +98,30 @@ def refine(problem: Problem, state: State, hessian: Hessian, goal: Array) -> Ref
     The first try stays in the face of x. The second is free, for a minimum that the constraints
     only touch, or whose face the oracle does not show.
     """
-    g, in_face = as_vector(state.grad), _face(problem, state)
+    g, (in_face, to_face) = as_vector(state.grad), _face_near(problem, state, hessian.units)
     reduction = _MARGIN * tree.divide(goal, state.gap.astype(goal.dtype))
 
     def attempt(best: Refinement) -> Refinement:
         is_first = best.oracle_calls == 0
 
         def precondition(r: Array) -> Array:
-            def confined(v: Array) -> Array:
-                return jnp.where(is_first, in_face(v), v)
-
-            return confined(hessian.units * (hessian.units * confined(r)))
+            return jnp.where(is_first, in_face(r), hessian.units * (hessian.units * r))
 
         search = _conjugate_gradients(hessian.times, precondition, g, reduction, goal)
         there = state.replace(grad=from_vector(search.residual, state.x))
         there = problem.consult(there, jnp.inf)
         valid = there.certified & hessian.holds_over(search.step)
         gap = jnp.where(valid, jnp.abs(there.gap), jnp.inf).astype(goal.dtype)
+        decrement = search.decrement + jnp.maximum(-tree.vdot(search.residual, to_face), 0)
         return Refinement(
             jnp.fmin(best.bound, search.decrement + gap),
-            jnp.where(is_first, search.decrement, best.decrement),
+            jnp.where(is_first, decrement, best.decrement),
             best.products + search.iterations + 2,
             best.oracle_calls + 1,
         )
 
     unknown = jnp.full_like(goal, jnp.inf)
-    first = Refinement(unknown, unknown, jnp.int32(equilibration.PRODUCTS), jnp.int32(0))
+    first = Refinement(unknown, unknown, hessian.products, jnp.int32(0))
     return lax.while_loop(lambda r: (r.oracle_calls < 2) & (r.bound > goal), attempt, first)
 
 
@@ -166,24 +167,18 @@ def _conjugate_gradients(
     )
 
 
-def _hessian_product(problem: Problem, state: State) -> Callable[[Array, Array, Array], Array]:
-    """By differentiating the gradient, or else from a difference of two."""
-    gradient = on_vectors(lambda point: problem.objective.value_and_grad(point)[1], state.x)
-
-    def derivative(point: Array, v: Array, units: Array) -> Array:
-        return jax.jvp(gradient, (point,), (v,))[1]
-
-    def in_domain(point: Array) -> Array:
-        value, grad = problem.objective.evaluate(from_vector(point, state.x))
-        return jnp.where(jnp.isfinite(value), as_vector(grad), jnp.nan)
-
-    def difference(point: Array, v: Array, units: Array) -> Array:
-        size, length = (jnp.abs(tree.divide(a, units)).max() for a in (point, v))
-        step = tree.epsilon(state.x) ** (1 / 3) * tree.divide(jnp.where(size > 0, size, 1), length)
-        here, there = lax.map(in_domain, jnp.stack([point, point + step * v]))
-        return tree.divide(there - here, step)
-
-    return derivative if has_derivative(gradient, as_vector(state.x)) else difference
+def _face_near(
+    problem: Problem, state: State, units: Array
+) -> tuple[Callable[[Array], Array], Array]:
+    """About the inverse of H within the face that holds x, and a move from x onto that face."""
+    if not takes_metric(problem.lmo, state.x):
+        confined = _face(problem, state)
+        return lambda r: confined(units * (units * confined(r))), jnp.zeros_like(units)
+    # An entry without curvature moves as far as the softest of the others.
+    units = jnp.where(units > 0, units, jnp.where(units.max() > 0, units.max(), 1))
+    g, proximal = as_vector(state.grad), Proximal.in_metric(problem.lmo, state.x, units**2)
+    z = proximal.step(_OVERSHOOT * g)
+    return proximal.response(g, z), z - as_vector(state.x)
 
 
 def _face(problem: Problem, state: State) -> Callable[[Array], Array]:

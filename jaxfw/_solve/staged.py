@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxfw._base.checks import is_from
 from jaxfw._base.programs import Call
 from jaxfw._base.pytree import replace
+from jaxfw._base.status import Status
 from jaxfw._core.state import State
-from jaxfw._solve import growth
+from jaxfw._solve import entries, growth
 from jaxfw._solve.loop import Loop
 from jaxfw._solve.solution import Solution
 from jaxfw.methods.base import Stages
@@ -29,13 +30,14 @@ class Next(enum.IntEnum):
     RARE_STEPS = 1
     THOROUGH_AUDIT = 2
     GROWTH = 3
+    START_IN_THE_DOMAIN = 4
 
 
-def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
-    """`begin(loop, *start)`, and then the whole run. `call` holds the loop."""
-    begin = _with_small_start(begin)
-    run = call.in_stages(begin, common_steps, start)
-    state = run(begin, *start)
+def solve(call: Call, start: Any) -> Solution:
+    """The whole run from this start. `call` holds the loop."""
+    begin = _with_small_start(entries.begin_lightly)
+    run = call.in_stages(begin, common_steps, (start,))
+    state, searched = run(begin, start), False
     parts = {
         Next.RARE_STEPS: rare_steps,
         Next.THOROUGH_AUDIT: thorough_audit,
@@ -43,7 +45,10 @@ def solve(call: Call, begin: Callable[..., State], *start: Any) -> Solution:
     }
     while True:
         solution, following = run(common_steps, state)
-        if (following := Next(int(following))) == Next.END:
+        if (following := Next(int(following))) == Next.START_IN_THE_DOMAIN and not searched:
+            state, searched = run(_with_small_start(entries.begin), start), True
+            continue
+        if following in (Next.END, Next.START_IN_THE_DOMAIN):
             return solution
         state = run(parts[following], solution.state)
 
@@ -62,6 +67,8 @@ def common_steps(loop: Loop, state: State) -> tuple[Solution, Array]:
     state, wants_audit = common.run_lightly(state, lambda s: is_due(s) | growth.is_due(loop, s))
     following = jnp.where(wants_audit, Next.THOROUGH_AUDIT.value, Next.END.value)
     following = jnp.where(growth.is_due(loop, state), Next.GROWTH.value, following)
+    has_no_start = (state.status == Status.NON_FINITE.value) & jnp.isinf(state.value)
+    following = jnp.where(has_no_start, Next.START_IN_THE_DOMAIN.value, following)
     return Solution.of(loop, state), jnp.where(is_due(state), Next.RARE_STEPS.value, following)
 
 

@@ -1,5 +1,6 @@
 """The first state of a solve."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,19 +13,31 @@ from jaxfw._core.state import Monitor, State, StepKind
 from jaxfw._core.warm_start import Seed
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
+from jaxfw._solve import interior
 from jaxfw._solve.feasibility import feasible_start
+from jaxfw.lmo.abilities import Projection, supports
 
 
 class _Look(NamedTuple):
     state: State
     feasible: Array
+    resorts: Array
+    """How many points inside the region have been tried."""
     done: Array
 
 
-def first_state(problem: Problem, seed: Seed) -> State:
-    """Start at the seed if it is feasible or nearly so, else at the vertex for its gradient."""
+def first_state(problem: Problem, seed: Seed, searches: bool = True) -> State:
+    """Start at the seed if it is feasible or nearly so, else at the vertex for its gradient.
+
+    If f is not finite there or at the seed, start well inside the region. Unless it `searches` for
+    such a point, which is dear to compile, the state is then `NON_FINITE`.
+    """
     # The default tolerance is not known yet, so nothing less than an exact answer will do.
     exact = problem.tol is None
+    resorts = [_near_the_seed]
+    if searches:
+        resorts += [interior.from_projections] * supports(problem.lmo, Projection)
+        resorts += [interior.from_vertices, _at_the_vertex]
 
     def look(last: _Look) -> _Look:
         value, grad = problem.objective.evaluate(last.state.x)
@@ -36,21 +49,34 @@ def first_state(problem: Problem, seed: Seed) -> State:
         )
         enough = jnp.where(exact | ~last.feasible, jnp.inf, problem.threshold(state))
         state = problem.consult(state, enough)
-        done = last.feasible | (state.status != Status.RUNNING.value)
-        x = when(~done, lambda x: feasible_start(problem.lmo, x, problem.vertex(state)), state.x)
-        return _Look(state.replace(x=x), jnp.array(True), done)
+        ends = (last.feasible & finite) | (state.status != Status.RUNNING.value)
+        resort = jnp.where(finite, 0, last.resorts + 1)
+        done = ends | (resort >= len(resorts))
+        for number, move in enumerate(resorts):
+            state = when(~done & (resort == number), functools.partial(move, problem), state)
+        return _Look(state, jnp.array(True), resort, done)
 
-    # A loop of one or two rounds compiles the objective and the oracle once.
-    first = _Look(_blank_state(problem, seed), seed.is_feasible(problem.lmo), jnp.array(False))
+    # A loop compiles the objective and the oracle once.
+    feasible = seed.is_feasible(problem.lmo)
+    first = _Look(_blank_state(problem, seed), feasible, jnp.int32(0), jnp.array(False))
     state = lax.while_loop(lambda last: ~last.done, look, first).state
     status = flag(state.status, ~jnp.isfinite(state.value), Status.NON_FINITE)
     sound = status == Status.RUNNING.value
     return state.replace(
+        x=tree.where(feasible & ~sound, first.state.x, state.x),
         status=status,
         gap=jnp.where(sound, state.gap, jnp.inf),
         certified=state.certified & sound,
         active_set=seed.active_set,
     )
+
+
+def _near_the_seed(problem: Problem, state: State) -> State:
+    return state.replace(x=feasible_start(problem.lmo, state.x, problem.vertex(state)))
+
+
+def _at_the_vertex(problem: Problem, state: State) -> State:
+    return state.replace(x=problem.vertex(state))
 
 
 def _blank_state(problem: Problem, seed: Seed) -> State:

@@ -1,5 +1,6 @@
 """What an oracle may offer beyond `argmin`. An oracle has an ability by defining its methods."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -55,6 +56,36 @@ class Tangent(Protocol):
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:
         """The orthogonal projection of `direction` onto the directions within the face of x."""
+
+
+class DiagonalMetric(Protocol):
+    """Steps of another length in each entry, for variables in unlike units and for entropies.
+
+    The variable is real. `weights` are shaped like it: positive, and of any range.
+    """
+
+    def widths(self, like: Tree) -> Tree:
+        """About how far each entry can move; one number if all are alike.
+
+        Entries that share a constraint get the same width, so `project` and `tangent` are also
+        those of the metric with these units.
+        """
+
+    def metric_step(
+        self, x: Tree, direction: Tree, weights: Tree, prices: Tree = None
+    ) -> tuple[Tree, Tree]:
+        """From a feasible x, the z that minimises ⟨direction, z⟩ + Σ (zᵢ − xᵢ)² / 2 weightsᵢ.
+
+        It is differentiable in the oracle's numbers. The second result may be None, or multipliers
+        that the next call gets as `prices`. The caller does not form x − weights · direction for
+        a projection, since its rounding would swamp the small entries of x.
+        """
+
+    def metric_tangent(self, x: Tree, weights: Tree) -> Callable[[Tree], Tree]:
+        """The linear map from g to the d in the face of x that maximises ⟨g, d⟩ − Σ dᵢ²/2 weightsᵢ.
+
+        With weights of 1 it is `tangent`.
+        """
 
 
 class ManyVertices(Protocol):

@@ -1,6 +1,6 @@
 """The box."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -148,6 +148,21 @@ class Box(HasBounds, CompactOracle):
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:
         return tree.unravel(jnp.where(self._free(x), tree.ravel(direction), 0), x)
+
+    def widths(self, like: Tree) -> Tree:
+        lower, upper = self.bounds(like)
+        alike = all(
+            jax.tree_util.all_leaves([b]) and not jnp.ndim(b) for b in (self.lower, self.upper)
+        )
+        return upper[0] - lower[0] if alike else tree.unravel(upper - lower, like)
+
+    def metric_step(
+        self, x: Tree, direction: Tree, weights: Tree, prices: None = None
+    ) -> tuple[Tree, None]:
+        return self.project(tree.sub(x, tree.multiply(weights, direction))), None
+
+    def metric_tangent(self, x: Tree, weights: Tree) -> Callable[[Tree], Tree]:
+        return lambda force: self.tangent(x, tree.multiply(weights, force))
 
     def dual_prices(self, direction: Tree) -> dict[str, Tree]:
         """Prices of `lower` and `upper`, each shaped like the variable."""

@@ -5,6 +5,7 @@ must spend the whole budget. A vertex gives `radius` to at most k entries, so an
 and k signs.
 """
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._kernels import norms, select, tree
+from jaxfw._kernels import norms, pegging, select, tree
 from jaxfw._kernels.reductions import together
 from jaxfw._kernels.threshold import onto_capped_simplex, onto_simplex
 from jaxfw._kernels.tree import Tree
@@ -185,6 +186,36 @@ class BudgetPolytope(Lines, CompactOracle):
         share = tree.divide(*together([spending, free.astype(spending.dtype)], axis=1))[:, None]
         moves -= jnp.where(spent, share, 0).astype(moves.dtype) * signs
         return self.from_rows(jnp.where(free, moves, 0), x)
+
+    # Steps in a diagonal metric
+
+    def widths(self, like: Tree) -> Tree:
+        radius = self.radius_for(like)
+        if not radius.ndim:
+            return radius
+        return self.from_rows(jnp.broadcast_to(radius, self.rows(like).shape), like)
+
+    def metric_step(
+        self, x: Tree, direction: Tree, weights: Tree, prices: None = None
+    ) -> tuple[Tree, None]:
+        rows, costs, rates = map(self.rows, (x, direction, weights))
+        signs, radii = self._signs(rows - rates * costs), self._radii(rows)[:, None]
+        cap = radii if self.k > 1 else None  # one unit's budget implies the cap
+        sizes = pegging.share_out(
+            signs * rows, signs * costs, rates, self.k * radii, cap, self.spends_all
+        )
+        return self.from_rows(signs * sizes, x), None
+
+    def metric_tangent(self, x: Tree, weights: Tree) -> Callable[[Tree], Tree]:
+        rows = self.rows(x)
+        (empty, full, spent), signs = self._face(rows), self._signs(rows)
+        rates = jnp.where(empty if self.k == 1 else empty | full, 0, self.rows(weights))
+
+        def move(force: Tree) -> Tree:
+            net = pegging.less_mean(signs * self.rows(force), jnp.where(spent, rates, 0))
+            return self.from_rows(signs * rates * net, x)
+
+        return move
 
     def _face(self, rows: Array) -> Face:
         sizes, radius = self._sizes(rows), self.radius_for(rows)

@@ -7,10 +7,12 @@
 The caller projects, so the same stepper serves vectors and factored matrices.
 """
 
+import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
@@ -84,17 +86,31 @@ class Trial(NamedTuple):
 
 
 def attempt(
-    problem: Problem, state: State, point: Tree, allowance: Array, *, wide: bool = False
+    problem: Problem,
+    state: State,
+    point: Tree,
+    allowance: Array,
+    units: Tree = None,
+    *,
+    wide: bool = False,
 ) -> tuple[State, Trial]:
     """Move to the point if f stays below its recent average there.
 
+    With `units`, lengths and curvatures are those of x / units.
     `wide` is for one large matrix: its sums are taken in one pass, in float32 at least.
     """
     value, grad = problem.objective.evaluate(point)
     arrays = state.x, state.grad, tree.sub(point, state.x), tree.sub(grad, state.grad)
     (x, g, s, y), eps = map(widen, arrays) if wide else arrays, tree.epsilon(state.x)
+    x_in_units, s_in_units, g_in_units = in_units(x, units), in_units(s, units), per_unit(g, units)
     rise, length, bend, size, steepness, terms = tree.vdots(
-        (g, s), (s, s), (s, y), (x, x), (g, g), (tree.absolute(g), tree.absolute(x)), rough=wide
+        (g, s),
+        (s_in_units, s_in_units),
+        (s, y),
+        (x_in_units, x_in_units),
+        (g_in_units, g_in_units),
+        (tree.absolute(g), tree.absolute(x)),
+        rough=wide,
     )
 
     # Near a minimum the two values agree to rounding, and the slopes give a better answer.
@@ -113,3 +129,41 @@ def attempt(
     least = eps**0.75 * jnp.sqrt(tree.divide(steepness, size + length))
     least = jnp.where(jnp.isfinite(least), least, 0)
     return state, Trial(s, y, -rise, length, bend, finite, accepted, futile, allowance, least)
+
+
+class _Approach(NamedTuple):
+    state: State
+    trial: Trial
+    point: Tree
+    rejections: Array
+    ended: Array
+
+
+def approach(
+    problem: Problem, state: State, target: Tree, allowance: Array, units: Tree = None
+) -> tuple[State, Trial]:
+    """Go to the target, or a part of the way, and ask the oracle."""
+
+    def round_(last: _Approach) -> _Approach:
+        state, trial = attempt(problem, last.state, last.point, allowance, units)
+        point = tree.add(state.x, trial.shorter())
+        state = state.replace(blocked=state.blocked | ~trial.finite)
+        return _Approach(state, trial, point, last.rejections + 1, trial.is_last(last.rejections))
+
+    blank = tree.zeros_like(jax.eval_shape(lambda: attempt(problem, state, target, allowance)[1]))
+    no = jnp.array(False)
+    start = _Approach(state.replace(blocked=no), blank, target, jnp.int32(0), no)
+    end = lax.while_loop(lambda last: ~last.ended, round_, start)
+    moved = end.trial.accepted & (end.trial.length > 0)
+    blocked = end.state.blocked | (state.blocked & ~moved)
+    return problem.consult(end.state.replace(blocked=blocked)), end.trial
+
+
+def in_units(move: Tree, units: Tree) -> Tree:
+    """A move in these units; None stands for units of 1."""
+    return move if units is None else jax.tree.map(operator.truediv, move, units)
+
+
+def per_unit(gradient: Tree, units: Tree) -> Tree:
+    """A gradient in these units."""
+    return gradient if units is None else tree.multiply(gradient, units)

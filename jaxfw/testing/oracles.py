@@ -230,6 +230,40 @@ def _check_tangent(s: _Sample) -> None:
             s.feasible(_mix([1, step], [x, along]), "tangent leaves the face")
 
 
+def _check_diagonal_metric(s: _Sample) -> None:
+    if jnp.iscomplexobj(tree.ravel(s.like)) or tree.epsilon(s.like) > 1e-6:
+        return  # the metric serves real variables, in single precision at least
+    x, rng = s.points[-1], np.random.default_rng(0)
+    widths = tree.broadcast(s.call("widths", s.like), s.like)
+    assert np.all(_flat(widths).real >= 0), f"widths are negative: {widths}"
+    tangent = jit(lambda lmo, x, weights, force: lmo.metric_tangent(x, weights)(force))
+
+    for g, decades in zip(s.directions, (0, 1, 3), strict=False):
+        rates = 10 ** rng.uniform(-decades, 0, tree.size(x)) * (s.reach or 1.0)
+        weights = tree.unravel(jnp.asarray(rates), s.like)
+        z, prices = s.call("metric_step", x, g, weights, None)
+        s.feasible(z, "metric_step leaves the region")
+        s.same_point(s.call("metric_step", x, g, weights, prices)[0], z, "prices change the step")
+        # z is the minimum exactly when it minimises the slope of the model there.
+        slope = tree.unravel(jnp.asarray((_flat(g) + (_flat(z) - _flat(x)) / rates).real), s.like)
+        best = _dot(slope, s.call("argmin", slope))
+        s.at_most(_dot(slope, z), best, _mix([10**decades], [g]), "metric_step misses the minimum")
+
+        chord = _mix([1, -1], s.vertices[2:4])
+        force = tree.unravel(jnp.asarray(_flat(chord).real / rates), s.like)
+        s.same_point(tangent(s.lmo, x, weights, force), chord, "metric_tangent cuts the face")
+        along = tangent(s.lmo, x, weights, g)
+        for step in (1e-3, -1e-3):
+            s.feasible(_mix([1, step], [x, along]), "metric_tangent leaves the face")
+
+    if abilities.supports(s.lmo, abilities.Projection):
+        g, weights = s.directions[0], _mix([1 / (s.reach or 1.0)], [tree.multiply(widths, widths)])
+        weights = jax.tree.map(lambda w: np.where(w > 0, w, 1), weights)
+        nearest = s.call("project", tree.sub(x, tree.multiply(weights, g)))
+        z = s.call("metric_step", x, g, weights, None)[0]
+        s.same_point(z, nearest, "entries that share a constraint differ in their widths")
+
+
 def _check_many_vertices(s: _Sample) -> None:
     best = jit(lambda lmo, g: lmo.scores(lmo.best_atoms(g, 3), g))
     for g, v in zip(s.directions, s.vertices, strict=True):
@@ -241,5 +275,6 @@ _ABILITY_CHECKS: dict[type, Callable[[_Sample], None]] = {
     abilities.InFace: _check_in_face,
     abilities.Projection: _check_projection,
     abilities.Tangent: _check_tangent,
+    abilities.DiagonalMetric: _check_diagonal_metric,
     abilities.ManyVertices: _check_many_vertices,
 }

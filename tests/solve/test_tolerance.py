@@ -17,12 +17,12 @@ single = np.float32
 
 @pytest.mark.parametrize("dtype", [single, pytest.param(np.float64, marks=slow)])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_converged_is_never_false(family, dtype):
+def test_nearly_all_converge_and_none_falsely(family, dtype):
     with jax.enable_x64(dtype is np.float64):
-        outcomes = [outcome(family, seed, dtype) for seed in range(40 if dtype is single else 15)]
+        outcomes = [outcome(family, seed, dtype) for seed in range(40 if dtype is single else 20)]
     errors = [error for solution, error in outcomes if solution.status == Status.CONVERGED]
     assert max(errors) <= 1
-    assert len(errors) >= len(outcomes) / 3
+    assert len(errors) >= 0.95 * len(outcomes)
 
 
 @slow

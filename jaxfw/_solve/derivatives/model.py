@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxfw._base.pytree import pytree, replace, static
 from jaxfw._core.objective import HostObjective
 from jaxfw._core.problem import Problem
+from jaxfw._core.projection import takes_metric
 from jaxfw._core.state import State
 from jaxfw._kernels import matrices, norms, tree
 from jaxfw._kernels.tree import Tree
@@ -47,6 +48,10 @@ class VectorProblem:
     hull: RankOneHull | None
     """The region, if its solutions tend to have low rank."""
     tolerance: Array
+    metric_step: Closure | None
+    """(x, g, weights) to the oracle's step in that metric; None if it takes none."""
+    metric_tangent: Closure | None
+    """(x, weights, force) to the move within the face of x."""
     on_host: bool = static()
 
     @classmethod
@@ -86,6 +91,7 @@ class VectorProblem:
                 name_of(lmo),
             )
 
+        in_metric = takes_metric(problem.lmo, like)
         dtype = matrices.working_dtype(state.value)
         objective = replace(problem.objective, domain=None)
         return cls(
@@ -95,6 +101,8 @@ class VectorProblem:
             list(blocks(problem.lmo, state.atom, like)),
             problem.lmo if isinstance(problem.lmo, RankOneHull) else None,
             lax.stop_gradient(problem.tolerance(state)),
+            closure(_metric_step, problem.lmo, like, arity=3) if in_metric else None,
+            closure(_metric_tangent, problem.lmo, like, arity=3) if in_metric else None,
             isinstance(objective.fun, HostObjective),
         )
 
@@ -108,6 +116,14 @@ def _shapes(x: Tree) -> Tree:
 
 def _project(lmo: Any, y: Tree) -> Tree:
     return lmo.project(y)
+
+
+def _metric_step(lmo: Any, x: Tree, direction: Tree, weights: Tree) -> Tree:
+    return lmo.metric_step(x, direction, weights)[0]
+
+
+def _metric_tangent(lmo: Any, x: Tree, weights: Tree, force: Tree) -> Tree:
+    return lmo.metric_tangent(x, weights)(force)
 
 
 def _argmin(lmo: Any, direction: Tree) -> Tree:

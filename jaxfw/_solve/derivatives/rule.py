@@ -29,6 +29,7 @@ from jaxfw._solve.derivatives.face import Point
 from jaxfw._solve.derivatives.model import VectorProblem
 from jaxfw._solve.derivatives.refusal import refusal
 from jaxfw._solve.derivatives.system import Curvature, System
+from jaxfw._solve.derivatives.units import Scaled
 from jaxfw._solve.loop import Loop
 
 _NO_RULE_FOR_STATE = (
@@ -143,6 +144,9 @@ def _sensitivities(
     def by_charts() -> Array:
         return system.move(*joined(charts(), points))
 
+    if model.metric_step is not None:
+        move = Scaled.of(model, change, Point(x, g, gap, step, eps), extent).move(system)
+        return value, move, system.gradient_change(move)
     growth = change.blocks[0].radius
     move = (
         low_rank.move(system, model.hull, growth, state, by_charts) if model.hull else by_charts()

@@ -1,5 +1,6 @@
 """The Birkhoff polytope."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree
 from jaxfw._base.status import Status, flag
-from jaxfw._kernels import assignment, doubly_stochastic, select, tree
+from jaxfw._kernels import assignment, doubly_stochastic, plans, select, tree
 from jaxfw._kernels.assignment import Assignment
 from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
@@ -102,6 +103,21 @@ class Birkhoff(CompactOracle):
 
     def tangent(self, x: Array, direction: Array) -> Array:
         return doubly_stochastic.along_face(x > 0, widen(direction)).astype(x.dtype)
+
+    # Steps in a diagonal metric
+
+    def widths(self, like: Array) -> Array:
+        return jnp.ones((), like.dtype)
+
+    def metric_step(
+        self, x: Array, direction: Array, weights: Array, prices: plans.Sides | None = None
+    ) -> tuple[Array, plans.Sides]:
+        ones = jnp.ones_like(x[0])
+        problem = jax.lax.stop_gradient((x, direction, weights, plans.Sides(ones, ones), prices))
+        return plans.step(*problem)
+
+    def metric_tangent(self, x: Array, weights: Array) -> Callable[[Array], Array]:
+        return plans.response(*jax.lax.stop_gradient((x, weights)))
 
     def for_branching(self, like: Array, integer: Array, bounded: Array) -> Oracle | None:
         return _Assignments(0.0, 1.0) if integer.all() else None

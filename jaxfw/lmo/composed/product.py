@@ -1,5 +1,6 @@
 """Cartesian products of regions."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -138,6 +139,22 @@ class Product(Oracle):
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:
         return self.join(self._blockwise("tangent", x, direction))
+
+    def widths(self, like: Tree) -> Tree:
+        return self.join(
+            list(map(tree.broadcast, self._blockwise("widths", like), self.split(like)))
+        )
+
+    def metric_step(
+        self, x: Tree, direction: Tree, weights: Tree, prices: list | None = None
+    ) -> tuple[Tree, list]:
+        blocks = (*map(self.split, (x, direction, weights)), prices or [None] * len(self.parts))
+        steps = self._each(lambda part, *block: part.metric_step(*block), *blocks)
+        return self.join([point for point, _ in steps]), [own for _, own in steps]
+
+    def metric_tangent(self, x: Tree, weights: Tree) -> Callable[[Tree], Tree]:
+        maps = self._blockwise("metric_tangent", x, weights)
+        return lambda force: self.join(list(map(operator.call, maps, self.split(force))))
 
     def dual_prices(self, direction: Tree) -> Tree:
         """The prices of each part, in the product's structure."""

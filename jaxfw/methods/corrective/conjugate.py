@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.methods.barzilai_borwein import in_units
 
 _LEAST_NEW = 1e-3
 """The share of a move's curvature that the move before must leave unexplained."""
@@ -37,14 +38,17 @@ class Plane(NamedTuple):
         zero = SecantPair(tree.zeros_like(x), tree.zeros_like(x))
         return cls(zero, zero)
 
-    def after(self, step: SecantPair, grad: Tree, usable: Array) -> tuple["Plane", Array]:
+    def after(
+        self, step: SecantPair, grad: Tree, usable: Array, units: Tree
+    ) -> tuple["Plane", Array]:
         """The plane at the end of the step, and the curvature along it; zero if unusable.
 
         `grad` is the gradient there, within the face.
         """
         new, last = tree.sub(step, self.ahead), self.last
+        move = in_units(new.s, units)
         length, bend, cross, last_bend, slope, last_slope = tree.vdots(
-            (new.s, new.s), new, (new.s, last.y), last, (grad, new.s), (grad, last.s)
+            (move, move), new, (new.s, last.y), last, (grad, new.s), (grad, last.s)
         )
         overlap = tree.divide(cross, last_bend)
         own_bend = bend - overlap * cross

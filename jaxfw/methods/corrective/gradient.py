@@ -10,7 +10,7 @@ from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Tangent, project_from, supports
-from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt
+from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt, in_units, per_unit
 from jaxfw.methods.corrective.conjugate import Plane, SecantPair
 
 _FIRST_REACH = 0.3  # of the way to the oracle's vertex: far enough to measure the curvature
@@ -31,10 +31,10 @@ class Descent(NamedTuple):
         return cls(stepper, Plane.none(x) if _has_cheap_faces(problem, x) else None, jnp.int32(0))
 
     @classmethod
-    def first(cls, problem: Problem, state: State) -> "Descent":
-        x, away = state.x, tree.sub(state.x, problem.vertex(state))
+    def first(cls, problem: Problem, state: State, units: Tree = None) -> "Descent":
+        x, away = state.x, in_units(tree.sub(state.x, problem.vertex(state)), units)
         along = (
-            problem.lmo.tangent(x, state.grad)
+            per_unit(problem.lmo.tangent(x, state.grad), units)
             if _has_cheap_faces(problem, x)
             else tree.zeros_like(x)
         )
@@ -53,12 +53,13 @@ class _Progress(NamedTuple):
 
 
 def gradient_steps(
-    problem: Problem, state: State, descent: Descent, count: Array
+    problem: Problem, state: State, descent: Descent, count: Array, units: Tree = None
 ) -> tuple[State, Descent]:
     """Go to the projection of x − ∇f/μ, `count` times or until the run has halted.
 
     After a rejected point, the next round tries a shorter move. So each round costs one gradient,
-    and no member of a batch waits for the line search of another.
+    and no member of a batch waits for the line search of another. The steps are those of x / units,
+    which must leave the projection as it is, like `DiagonalMetric.widths`.
     """
 
     def round_(last: _Progress) -> _Progress:
@@ -66,14 +67,14 @@ def gradient_steps(
         point = lax.cond(
             rejections > 0,
             lambda: tree.add(last.state.x, last.shorter),
-            lambda: _downhill(problem, last.state, stepper, last.descent.plane),
+            lambda: _downhill(problem, last.state, stepper, last.descent.plane, units),
         )
-        state, trial = attempt(problem, last.state, point, stepper.allowance)
+        state, trial = attempt(problem, last.state, point, stepper.allowance, units)
         state = problem.consult_if(jnp.array(True), state)
 
         secant = tree.divide(trial.bend, trial.length)
         if plane is not None:
-            plane, secant = _in_face(problem, state, trial, plane, secant)
+            plane, secant = _in_face(problem, state, trial, plane, secant, units)
         ends, moves = trial.is_last(rejections), trial.accepted & (trial.length > 0)
         taken += ends.astype(jnp.int32)
         state = state.replace(
@@ -93,21 +94,24 @@ def gradient_steps(
     return end.state.replace(step_kind=jnp.int32(StepKind.DESCENT)), end.descent
 
 
-def _downhill(problem: Problem, state: State, stepper: Stepper, plane: Plane | None) -> Tree:
+def _downhill(
+    problem: Problem, state: State, stepper: Stepper, plane: Plane | None, units: Tree
+) -> Tree:
     here = SecantPair(state.x, state.grad)
     x, grad = here if plane is None else tree.add(here, plane.ahead)
+    grad = per_unit(per_unit(grad, units), units)
     return project_from(problem.lmo, state.x, tree.add_scaled(x, -1 / stepper.curvature, grad))
 
 
 def _in_face(
-    problem: Problem, state: State, trial: Trial, plane: Plane, long: Array
+    problem: Problem, state: State, trial: Trial, plane: Plane, long: Array, units: Tree
 ) -> tuple[Plane, Array]:
     """Extend the plane if the step stayed in one face; else take a Barzilai-Borwein rule."""
     y, grad = (problem.lmo.tangent(state.x, v) for v in (trial.y, state.grad))
-    bend, turn = tree.vdots((trial.s, y), (y, y))
+    bend, turn = tree.vdots((trial.s, y), (per_unit(y, units),) * 2)
     # The part of y across the face shows in ⟨s, y⟩ only if s has such a part too.
     stayed = trial.accepted & (jnp.abs(bend - trial.bend) <= _SAME_FACE * trial.bend)
-    plane, curvature = plane.after(SecantPair(trial.s, trial.y), grad, stayed)
+    plane, curvature = plane.after(SecantPair(trial.s, trial.y), grad, stayed, units)
     # Only the face counts for the short rule: across it, y is large and harmless.
     short = tree.divide(turn, trial.bend)
     plain = jnp.where(short > 2 * long, short, long)

@@ -1,8 +1,7 @@
 """The Newton correction: sketch the Hessian, then take steps in the metric that it gives."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +9,15 @@ from jax import Array, lax
 
 from jaxfw._base.checks import NOT_DIFFERENTIABLE
 from jaxfw._core.problem import Problem
-from jaxfw._core.projection import light_jacobian, on_vectors
+from jaxfw._core.projection import light_jacobian
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.cholesky import inverse_factor
 from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.tree import Tree, matmul
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt
+from jaxfw.methods.barzilai_borwein import Stepper
+from jaxfw.methods.corrective.metric import Euclidean, Metric
 from jaxfw.methods.corrective.model import LowRankModel, minimum
 
 _PRODUCTS_AT_ONCE = 32  # enough for matrix products to run at full speed
@@ -31,6 +31,7 @@ _RECORD_SHARE = 0.3
 class _Correction(NamedTuple):
     state: State
     stepper: Stepper
+    metric: Metric | Euclidean
     W: Array
     factor: Array
     taken: Array
@@ -44,32 +45,33 @@ def is_affordable(problem: Problem, x: Tree) -> bool:
 
 
 def correction(
-    problem: Problem, state: State, stepper: Stepper, seed: Array
+    problem: Problem, state: State, stepper: Stepper, seed: Array, metric: Metric | None
 ) -> tuple[State, Stepper]:
-    """Minimise models with Hessian μI + WᵀW while the gap falls.
+    """Minimise models with Hessian μD + WᵀW while the gap falls. D is the metric, or the identity.
 
     W starts as a sketch of the Hessian at x. What it fails to explain of each step's change of
     gradient becomes a further row, and sets μ.
     """
-    project = on_vectors(problem.lmo.project, state.x)
-    jacobian: Any = light_jacobian(problem.lmo, state.x)
-    sketch = _sketch(problem, jacobian, state, seed)
-    least_mu = tree.epsilon(state.x) ** 0.8 * tree.vdot(sketch, sketch)
+    first = Euclidean(jnp.ones_like(as_vector(state.x))) if metric is None else metric
+    sketch = _sketch(problem, first, state, seed)
+    least_mu = tree.epsilon(state.x) ** 0.8 * jnp.sum((sketch * first.coupled_units[None]) ** 2)
     secants = min(max(len(sketch) // 3, 12), 32)
 
     def step(run: _Correction) -> _Correction:
-        before, W = run.state, run.W
-        x, g = as_vector(before.x), as_vector(before.grad)
+        (before, metric), W = run.metric.followed(problem, run.state), run.W
+        x, g = as_vector(before.x), as_vector(before.grad) / metric.reach
         mu = jnp.maximum(run.stepper.curvature, least_mu)
-        best = minimum(LowRankModel(x, g, W, mu, project, jacobian), run.factor)
-        target = from_vector(jnp.where(best.found, best.z, x), before.x)
-        after, trial = _approach(problem, before, target, run.stepper.allowance)
+        proximal = metric.proximal(problem, before, mu)
+        best = minimum(LowRankModel(x, g, W, proximal), run.factor)
+        z = jnp.where(best.found, best.z, x)
+        after, trial, metric = metric.move(problem, before, z, run.stepper.allowance)
 
-        s = as_vector(trial.s)
-        unexplained = as_vector(trial.y) - matmul(matmul(W, s), W)
-        along = jacobian(x + s - g / mu, as_vector(after.x), unexplained)
-        bend, turn = tree.vdots((s, unexplained), (along, along))
-        curvature = tree.divide(bend, trial.length)
+        s, units = as_vector(trial.s), metric.coupled_units
+        unexplained = jnp.where(units > 0, as_vector(trial.y) - matmul(matmul(W, s), W), 0)
+        along = proximal.response(g - s / proximal.weights, as_vector(after.x))(unexplained)
+        move, along = tree.divide(s, units), tree.divide(mu * along, units)
+        length, bend, turn = tree.vdots((move, move), (s, unexplained), (along, along))
+        curvature = tree.divide(bend, length)
         sound = (curvature > mu / 100) & (turn < 1e3 * curvature * bend)
         row = jnp.where(sound, unexplained * lax.rsqrt(jnp.where(sound, bend, 1)), 0)
         # The new row carries a part of that curvature.
@@ -82,6 +84,7 @@ def correction(
         return _Correction(
             after,
             trial.stepper(mu),
+            metric,
             W.at[len(sketch) + run.taken % secants].set(row),
             best.factor,
             run.taken + 1,
@@ -94,49 +97,31 @@ def correction(
         return lively & ~problem.halted(run.state)
 
     W, zero = jnp.pad(sketch, ((0, secants), (0, 0))), jnp.int32(0)
-    start = _Correction(state, stepper, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero)
+    start = _Correction(
+        state, stepper, first, W, jnp.eye(len(W), dtype=W.dtype), zero, state.gap, zero
+    )
     end = lax.while_loop(pays, step, start)
     return end.state.replace(step_kind=jnp.int32(StepKind.CORRECTION)), end.stepper
 
 
-class _Approach(NamedTuple):
-    state: State
-    trial: Trial
-    point: Tree
-    rejections: Array
-    ended: Array
-
-
-def _approach(
-    problem: Problem, state: State, target: Tree, allowance: Array
-) -> tuple[State, Trial]:
-    """Go to the target, or a part of the way, and ask the oracle."""
-
-    def round_(last: _Approach) -> _Approach:
-        state, trial = attempt(problem, last.state, last.point, allowance)
-        point = tree.add(state.x, trial.shorter())
-        return _Approach(state, trial, point, last.rejections + 1, trial.is_last(last.rejections))
-
-    blank = tree.zeros_like(jax.eval_shape(lambda: attempt(problem, state, target, allowance)[1]))
-    start = _Approach(state, blank, target, jnp.int32(0), jnp.array(False))
-    end = lax.while_loop(lambda last: ~last.ended, round_, start)
-    return problem.consult(end.state), end.trial
-
-
-def _sketch(problem: Problem, jacobian: Callable[..., Array], state: State, seed: Array) -> Array:
+def _sketch(problem: Problem, metric: Metric | Euclidean, state: State, seed: Array) -> Array:
     """W with WᵀW ≈ ∇²f, by Nyström's method; zero unless f is convex and twice differentiable."""
-    x = as_vector(state.x)
+    x, units = as_vector(state.x), metric.coupled_units
 
     def gradient(point: Array) -> Array:
         return as_vector(problem.objective.value_and_grad(from_vector(point, state.x))[1])
 
     rank = _rank(len(x), work.estimate(gradient, x))
     if rank == len(x):
-        probes = jnp.eye(rank, dtype=x.dtype)
+        probes = jnp.diag(units)
     else:
         # Mostly within the face of x, where the next steps will be.
-        probes = noise((rank, len(x)), seed, x.dtype)
-        probes = jax.vmap(lambda v: jacobian(x, x, v))(probes) + 0.1 * probes
+        in_face = metric.proximal(problem, state, jnp.ones_like(x[0])).response(0 * x, x)
+
+        def probe(v: Array) -> Array:
+            return jnp.where(units > 0, in_face(tree.divide(v, units)) + 0.1 * units * v, 0)
+
+        probes = jax.vmap(probe)(noise((rank, len(x)), seed, x.dtype))
     # A last, smaller batch would compile the objective once more.
     at_once = rank if rank % _PRODUCTS_AT_ONCE else _PRODUCTS_AT_ONCE
     try:

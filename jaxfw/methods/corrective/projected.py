@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfw._base.dependence import is_constant
 from jaxfw._base.pytree import pytree, static
 from jaxfw._core.problem import Problem
-from jaxfw._core.state import State
+from jaxfw._core.projection import takes_metric
+from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
+from jaxfw._kernels.vectors import from_vector
 from jaxfw.lmo.abilities import InFace, supports
 from jaxfw.methods.base import Method, Stages
 from jaxfw.methods.corrective import caratheodory, newton
 from jaxfw.methods.corrective.gradient import Descent, gradient_steps
+from jaxfw.methods.corrective.metric import Metric, Run, has_widths, metric_steps
 
 _FIRST_PERIOD, _LONGEST_PERIOD = 16, 1024  # so many gradients cost about one Newton correction
 _GOOD_PERIOD = 10  # gradient steps do well enough if the gap falls by this factor in a period
@@ -43,46 +47,60 @@ class Review(NamedTuple):
 class ProjectedMemory(NamedTuple):
     descent: Descent
     review: Review
+    metric: Metric | None
+    """None unless the oracle takes one."""
+    unfinished: Array
+    """Whether the step still lacks its rare part."""
 
 
 @pytree
 class ProjectedSteps(Method):
-    """Projected gradient steps, and a Newton correction whenever they are slow.
+    """Projected gradient steps, and whenever they are slow, a metric and a Newton correction.
 
-    repeat:  x ← project(x − ∇f/μ)
-             at a review, if the gap has not fallen tenfold:  x ← `newton.correction`
+    repeat:  x ← project(x − ∇f/μ), or a step in the metric once that is in use
+             at a review, if the gap has not fallen tenfold:
+                 measure the metric
+                 x ← `newton.correction`
     """
 
-    corrects: bool = static(True)
-    """False leaves a correction that is due to `NewtonStep`."""
+    finishes: bool = static(True)
+    """False leaves the rare part of a step to `RareSteps`."""
 
     def init(self, problem: Problem, state: State) -> State:
         review = Review.after(jnp.int32(0), jnp.int32(_FIRST_PERIOD), state.gap)
-        memory = ProjectedMemory(Descent.first(problem, state), review)
+        metric = Metric.first(problem, state) if takes_metric(problem.lmo, state.x) else None
+        descent = Descent.first(problem, state, _plain_units(problem, state, metric))
+        memory = ProjectedMemory(descent, review, metric, jnp.array(False))
         return state.replace(active_set=None, method_state=memory)
 
     def step(self, problem: Problem, state: State) -> State:
-        descent, review = state.method_state
-        count, has_newton = 1 + problem.spare_steps(state), newton.is_affordable(problem, state.x)
-        count = jnp.clip(review.step - state.steps, 1, count) if has_newton else count
-        state, descent = gradient_steps(problem, state, descent, count)
-        if not has_newton:
-            return state.replace(method_state=ProjectedMemory(descent, review))
+        if _is_linear(problem, state):
+            return _to_the_vertex(problem, state)
+        descent, review, metric, _ = memory = state.method_state
+        if not _has_rare_part(problem, state):
+            state, descent = gradient_steps(problem, state, descent, 1 + problem.spare_steps(state))
+            return state.replace(method_state=memory._replace(descent=descent))
 
-        now, best = state.steps + descent.taken, jnp.minimum(state.gap, state.monitor.best_gap)
-        due = now >= review.step
-        slow = due & (best > review.goal) & ~problem.halted(state)
-        review = tree.where(due & ~slow, Review.after(now, review.period, best), review)
-        state = state.replace(method_state=ProjectedMemory(descent, review._replace(failed=slow)))
-        return when(slow, lambda s: _corrected(problem, s, now), state) if self.corrects else state
+        in_metric, units = _is_in_metric(memory), _plain_units(problem, state, metric)
+        count = jnp.where(in_metric, 0, _steps_to_review(problem, state))
+        state, descent = gradient_steps(problem, state, descent, count, units)
+        review = tree.where(in_metric, review, _reviewed(problem, state, review, descent.taken))
+        if metric is not None:
+            metric = metric._replace(met_edge=metric.met_edge | state.blocked)
+        unfinished = in_metric | review.failed
+        state = state.replace(method_state=ProjectedMemory(descent, review, metric, unfinished))
+        return when(unfinished, lambda s: _finished(problem, s), state) if self.finishes else state
 
     def steps_taken(self, state: State) -> Array:
-        return jnp.maximum(state.method_state.descent.taken, 1)
+        memory = state.method_state
+        return jnp.where(
+            _is_in_metric(memory), memory.descent.taken, jnp.maximum(memory.descent.taken, 1)
+        )
 
     def stages(self, problem: Problem, state: State) -> Stages | None:
-        if not newton.is_affordable(problem, state.x):
+        if not _has_rare_part(problem, state):
             return None
-        return Stages(ProjectedSteps(False), NewtonStep(), lambda s: s.method_state.review.failed)
+        return Stages(ProjectedSteps(False), RareSteps(), lambda s: s.method_state.unfinished)
 
     def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
         if supports(lmo, InFace):
@@ -91,24 +109,52 @@ class ProjectedSteps(Method):
 
 
 @pytree
-class NewtonStep(Method):
-    """The correction alone. It is the end of a step that has been counted."""
+class RareSteps(Method):
+    """What `ProjectedSteps` left unfinished, after the steps that it did take have been counted."""
 
     def step(self, problem: Problem, state: State) -> State:
-        return _corrected(problem, state, state.steps)
+        memory = state.method_state
+        counted = memory._replace(descent=memory.descent._replace(taken=jnp.int32(0)))
+        return _finished(problem, state.replace(method_state=counted))
 
-    def steps_taken(self, state: State) -> int:
-        return 0
+    def steps_taken(self, state: State) -> Array:
+        return state.method_state.descent.taken
 
 
-def _corrected(problem: Problem, state: State, now: Array) -> State:
-    """Newton's method goes on while it pays. Each time that it does not, it waits twice as long."""
-    descent, review = state.method_state
-    before = jnp.minimum(state.gap, state.monitor.best_gap)
-    curvature = jnp.minimum(descent.stepper.curvature, review.curvature)
-    state, stepper = newton.correction(
-        problem, state, descent.stepper._replace(curvature=curvature), now
+def _finished(problem: Problem, state: State) -> State:
+    """Steps in the metric, or what a failed review calls for."""
+    descent, review, metric, _ = memory = state.method_state
+    slow, coupled = review.failed, jnp.array(True)
+    if metric is not None:
+        count = jnp.where(slow, 1, _steps_to_review(problem, state))
+        start = Run(state, descent.stepper, metric, jnp.int32(0))
+        state, stepper, metric, taken = metric_steps(problem, start, count, slow)
+        # The first step in a metric belongs to the plain step whose review asked for it.
+        descent = descent._replace(
+            stepper=stepper, taken=jnp.where(start.metric.in_use, taken, descent.taken)
+        )
+        review = tree.where(slow, review, _reviewed(problem, state, review, descent.taken))
+        coupled = ~metric.alone.all()
+
+    def correct(state: State) -> State:
+        return _corrected(problem, state, coupled)
+
+    memory = memory._replace(descent=descent, review=review, metric=metric)
+    return when(
+        slow, correct, state.replace(method_state=memory._replace(unfinished=jnp.array(False)))
     )
+
+
+def _corrected(problem: Problem, state: State, needed: Array) -> State:
+    """Newton's method goes on while it pays. Each time that it does not, it waits twice as long."""
+    descent, review, metric, _ = memory = state.method_state
+    now, before = state.steps + descent.taken, jnp.minimum(state.gap, state.monitor.best_gap)
+    stepper = descent.stepper
+    if newton.is_affordable(problem, state.x):
+        stepper = stepper._replace(curvature=jnp.minimum(stepper.curvature, review.curvature))
+        state, stepper = when(
+            needed, lambda c: newton.correction(problem, *c, now, metric), (state, stepper)
+        )
 
     at_once = Review(
         now, review.period, jnp.zeros_like(before), stepper.curvature, jnp.array(False)
@@ -116,4 +162,47 @@ def _corrected(problem: Problem, state: State, now: Array) -> State:
     later = Review.after(now, jnp.minimum(2 * review.period, _LONGEST_PERIOD), before)
     review = tree.where(state.gap < before / _GOOD_CORRECTION, at_once, later)
     descent = descent._replace(stepper=stepper, plane=tree.zeros_like(descent.plane))
-    return state.replace(method_state=ProjectedMemory(descent, review))
+    return state.replace(method_state=memory._replace(descent=descent, review=review))
+
+
+def _reviewed(problem: Problem, state: State, review: Review, taken: Array) -> Review:
+    now, best = state.steps + taken, jnp.minimum(state.gap, state.monitor.best_gap)
+    due = now >= review.step
+    slow = due & (best > review.goal) & ~problem.halted(state)
+    review = tree.where(due & ~slow, Review.after(now, review.period, best), review)
+    return review._replace(failed=slow)
+
+
+def _steps_to_review(problem: Problem, state: State) -> Array:
+    left = state.method_state.review.step - state.steps
+    return jnp.clip(left, 1, 1 + problem.spare_steps(state))
+
+
+def _has_rare_part(problem: Problem, state: State) -> bool:
+    helps = state.method_state.metric is not None or newton.is_affordable(problem, state.x)
+    return helps and not _is_linear(problem, state)
+
+
+def _is_in_metric(memory: ProjectedMemory) -> Array:
+    return jnp.array(False) if memory.metric is None else memory.metric.in_use
+
+
+def _plain_units(problem: Problem, state: State, metric: Metric | None) -> Tree:
+    """The units of the steps that need only `project`; None if they are sure to be ones."""
+    if metric is None or not has_widths(problem, state.x):
+        return None
+    return from_vector(metric.units, state.x)
+
+
+def _is_linear(problem: Problem, state: State) -> bool:
+    """At trace time. A `domain` may keep x from the vertex."""
+    return is_constant(lambda x: problem.objective.evaluate(x)[1], state.x)
+
+
+def _to_the_vertex(problem: Problem, state: State) -> State:
+    state, finite = problem.jump(state, problem.vertex(state))
+    return problem.consult(state).replace(
+        step_size=finite.astype(state.step_size.dtype),
+        step_kind=jnp.int32(StepKind.FRANK_WOLFE),
+        blocked=~finite,
+    )
