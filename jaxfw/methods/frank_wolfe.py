@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxfw._base.pytree import assign, pytree
@@ -9,13 +10,16 @@ from jaxfw._base.schedule import as_schedule, value_at
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree
+from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import Projection, Tangent, supports
 from jaxfw.methods.active_set.blended_pairwise import BlendedPairwise
 from jaxfw.methods.active_set.step import ActiveSetMethod
 from jaxfw.methods.base import Method
 from jaxfw.steps.base import choose_step
 
 _GAP_PERIOD = 16  # with momentum; the loop judges progress, and stalls, by the true gap
+_LONG_RUN = 256  # steps whose rounding carries a float32 x some ulps off a polytope's equations
 
 
 @pytree
@@ -78,7 +82,17 @@ class FrankWolfe(ActiveSetMethod):
         return state.replace(method_state=(rule_state, average))
 
     def refresh(self, problem: Problem, state: State) -> State:
-        return super().refresh(problem, state) if self._keeps_atoms else state
+        if self._keeps_atoms:
+            return super().refresh(problem, state)
+        lmo, is_rough = problem.lmo, tree.epsilon(state.x) > jnp.finfo(jnp.float64).eps
+        if not (is_rough and supports(lmo, Tangent) and supports(lmo, Projection)):
+            return state
+
+        def without_drift(state: State) -> State:
+            x = jax.tree.map(lambda x, y: jnp.where(x == 0, 0, y), state.x, lmo.project(state.x))
+            return problem.jump(state, x)[0]
+
+        return when(state.steps >= _LONG_RUN, without_drift, state)
 
     def _follow_average(
         self, problem: Problem, state: State, average: Tree
