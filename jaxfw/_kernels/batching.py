@@ -19,6 +19,9 @@ from jaxfw._kernels.tree import Tree
 
 _GROUP_BYTES = 2**19
 _LEAST_GROUP = 8  # fewer members do not share enough to pay for the masks
+_SMALL_STATE = 2**14  # bytes; up to here, a step's time goes into starting its kernels
+_LARGE_DATA = 2**23  # bytes; beyond the cache, a group saves the time to read what it shares
+_SHARING_GROUP = 32  # enough for matrix products to run at full speed
 
 
 class Iteration(NamedTuple):
@@ -74,12 +77,15 @@ class _Batch(NamedTuple):
         return structure.unflatten(one_of(leaf) if own else leaf for leaf, own in pairs)
 
     def group_size(self) -> int:
-        """So many members fit the cache, or weigh no more than the data that they share."""
+        """Small members fill the cache; others go together only to read large data once."""
         data = jax.tree.leaves(self.iteration.begin)  # these come first among the leaves
         pairs = list(zip(data, self.is_batched, strict=False))
         own, shared = (_bytes([leaf for leaf, flag in pairs if flag == f]) for f in (True, False))
-        member = own // self.size + _bytes(self.state_shapes())
-        most = max(_GROUP_BYTES, shared) // member
+        state = _bytes(self.state_shapes())
+        member = state + own // self.size
+        most = _GROUP_BYTES // member if state <= _SMALL_STATE else 1
+        if shared >= max(_LARGE_DATA, _SHARING_GROUP * member):
+            most = _SHARING_GROUP
         if self.iteration.lockstep is None or min(most, self.size) < _LEAST_GROUP:
             return 1
         return -(-self.size // -(-self.size // most))

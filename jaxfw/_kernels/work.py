@@ -11,6 +11,7 @@ from jaxfw._kernels import tree
 
 _ROUNDS = 100
 """What a loop of unknown length is taken to repeat."""
+_IRREGULAR = (core.primitives.while_p, core.primitives.cond_p, core.primitives.scatter_add_p)
 
 
 def estimate(function: Callable[..., Any], *args: Any) -> int:
@@ -24,14 +25,14 @@ def is_light(function: Callable[..., Any], x: Any, *args: Any) -> bool:
 
 
 def is_straight(function: Callable[..., Any], *args: Any) -> bool:
-    """Whether the function has no branch and no loop of unknown length, which `vmap` makes dear."""
-    return not _branches(jax.make_jaxpr(function)(*args).jaxpr)
+    """Whether the function has no branch, open-ended loop or scatter: `vmap` makes those dear."""
+    return not _is_irregular(jax.make_jaxpr(function)(*args).jaxpr)
 
 
-def _branches(jaxpr: core.Jaxpr) -> bool:
+def _is_irregular(jaxpr: core.Jaxpr) -> bool:
     return any(
-        equation.primitive in (core.primitives.while_p, core.primitives.cond_p)
-        or any(map(_branches, core.jaxprs_in_params(equation.params)))
+        equation.primitive in _IRREGULAR
+        or any(map(_is_irregular, core.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 

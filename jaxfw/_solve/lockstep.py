@@ -18,8 +18,8 @@ from jaxfw.methods.base import Stages
 from jaxfw.methods.corrective.method import FullyCorrective
 from jaxfw.methods.frank_wolfe import FrankWolfe
 
-_LEAD = 2  # nobody takes more than so many times the mean number of steps in lockstep
-_FIXED_STEPS = 4  # the start and the audits, which all members need, cost about so many steps
+_LEAD = 1.5  # nobody takes more than so many times the mean number of steps in lockstep
+_FIXED_STEPS = 2  # beyond that; they cost less than the start and the audits, which all need
 
 
 def is_unfinished(state: State) -> Array:
