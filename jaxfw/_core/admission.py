@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._kernels import select, tree
@@ -28,7 +27,6 @@ def admitted(
     scores: Array,
     grad: Tree,
     atom: Tree,
-    when: ArrayLike = True,
     *,
     free: Array | None = None,
 ) -> Admission:
@@ -39,15 +37,17 @@ def admitted(
     """
     vertex, weights = lmo.expand(atom, grad), active.weights
     score, terms = tree.vdots((grad, vertex), (tree.absolute(grad), tree.absolute(vertex)))
-    suspects = when & (jnp.abs(scores[:-1] - score) <= feasibility_slack(grad) * terms)
+    suspects = jnp.abs(scores[:-1] - score) <= feasibility_slack(grad) * terms
     twin, is_held = _twin(active, atom, suspects)
     slot = jnp.where(is_held, twin, select.argmin(weights[:-1]) if free is None else free)
 
-    is_new = when & ~is_held
+    is_new = ~is_held
     merged = jnp.where(is_new, weights[slot], 0)
     slots = jnp.arange(len(weights), dtype=jnp.int32)
     entered, absorbed = is_new & (slots == slot), (merged > 0) & (slots == active.capacity)
-    anchor_score = (weights[-1] * scores[-1] + merged * scores[slot]) / (weights[-1] + merged)
+    anchor_score = tree.divide(
+        weights[-1] * scores[-1] + merged * scores[slot], weights[-1] + merged
+    )
     scores = jnp.where(entered, score, jnp.where(absorbed, anchor_score, scores))
     return Admission(active.holding(lmo, atom, slot, is_new), scores, slot, entered | absorbed)
 

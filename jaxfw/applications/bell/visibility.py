@@ -101,7 +101,7 @@ def threshold(
 
     best, blocks = _trivial_bounds(signal, polytope.exact), _blocks(p.shape, marginals)
     start = fw.ActiveSet.from_vertices(jnp.ones(1), deflate(noise)[None])
-    method = fw.methods.FullyCorrective(capacity=2 * start.anchor.size + 16)
+    method = fw.methods.FullyCorrective(capacity=start.anchor.size + 64)
     # An active set of full size, so that the first round shares its compilation with the others.
     active: Any = (
         fw.Solver(_distance, lmo, (inflate, noise), method=method, tol=0).init(start).active_set

@@ -3,14 +3,16 @@
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base.pytree import pytree, replace, static
-from jaxfw._core.admission import admitted
+from jaxfw._core.admission import Admission, admitted
 from jaxfw._core.capacity import default_capacity
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._core.warm_start import first_active_set
+from jaxfw._kernels.control import in_place_when
 from jaxfw._kernels.tree import Tree
 from jaxfw.methods.active_set.caching import Cache, can_cache, step_in_weights
 from jaxfw.methods.active_set.moves import Hull, HullMove, active_set_of
@@ -111,10 +113,13 @@ def admit(
 
     A lazy method reuses the free slots in turn, so that dropped vertices last long.
     """
-    free = hull.active.next_slot() if method.lazy else None
-    active, scores, slot, changed = admitted(
-        problem.lmo, hull.active, hull.scores, state.grad, atom, when, free=free
-    )
+
+    def enter(before: Admission) -> Admission:
+        free = before.active.next_slot() if method.lazy else None
+        return admitted(problem.lmo, before.active, before.scores, state.grad, atom, free=free)
+
+    nothing = Admission(hull.active, hull.scores, jnp.int32(0), jnp.zeros_like(hull.active.mask))
+    active, scores, slot, changed = in_place_when(when, enter, nothing)
     state = state.replace(active_set=active, method_state=state.method_state.without(changed))
     return state, Hull.at(problem.lmo, state, scores), slot
 

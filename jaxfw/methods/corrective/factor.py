@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw._base import checks
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import batch_maximum
 from jaxfw._kernels.tiled import Tiled
@@ -27,7 +26,6 @@ class Factor(NamedTuple):
 
     @classmethod
     def empty(cls, weights: Array) -> "Factor":
-        checks.require_fits(weights, len(weights), "A Gram matrix", "capacity")
         return cls(Tiled.zeros(len(weights), weights.dtype), jnp.zeros(len(weights), bool))
 
     def coordinates(self, scores: Array) -> Array:

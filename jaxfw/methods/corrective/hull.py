@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._base import checks
 from jaxfw._base.pytree import pytree, replace, static
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.admission import admitted
@@ -22,6 +23,7 @@ from jaxfw.methods.corrective.weights import Point, Slopes, Span, model_minimum,
 
 _VERTICES_AT_ONCE = 16  # each costs a slot, and later ones are seldom used
 _SPARE_SLOTS = 64  # beyond the dimension, for newcomers and for dependent atoms
+_MOST_SLOTS = 8191  # their factor takes 512 MB in float64
 _INNER_SHARE = 0.5  # of the gap; more precision is wasted while vertices are missing
 _MAX_ROUNDS = 16  # by then the oracle may know better
 _SURPRISE = 0.01  # a relative error in the decrease that is worth a look at all weights
@@ -67,6 +69,8 @@ class HullSteps(Method):
 
     def init(self, problem: Problem, state: State) -> State:
         capacity = self.capacity or default_capacity(state, tree.dimension(state.x) + _SPARE_SLOTS)
+        checks.require_fits(state.atom, capacity, "An active set", "capacity")
+        capacity = min(capacity, _MOST_SLOTS)
         active = first_active_set(problem.lmo, state.x, state.atom, capacity, state.active_set)
         curvature = Curvature(Factor.empty(active.weights), jnp.int32(0))
         return state.replace(active_set=active, method_state=curvature)
