@@ -10,8 +10,8 @@ from jaxfw._kernels import tree
 
 _FIXED_BUDGET = 2**23  # for a set that cannot grow: 64 MB in float64, for each member of a batch
 _LAST_BUDGET = 2**26  # for one that has proved to need it
-_FIRST_ENTRIES = 2**18  # of the atoms of a set that can grow: to fill them takes next to no time
-_FIRST_SLOTS = 127, 511  # but no fewer, since each growth compiles, and no more
+_FIRST_SLOTS = 127, 255, 511  # of a set that can grow; with the anchor they fill whole tiles
+_FIRST_ENTRIES = 2**17  # of its atoms, beyond which to allocate them would slow an easy solve
 _GROWTH = 4
 _FEWEST_SLOTS = 16  # however large a vertex is
 
@@ -25,8 +25,8 @@ def default_capacity(state: State, most: float = math.inf) -> int:
 
 def capacities(state: State) -> list[int]:
     """Those that the set of a plain call grows through."""
-    fewest, most = _FIRST_SLOTS
-    first = min(max(_FIRST_ENTRIES // max(tree.size(state.atom), 1), fewest), most)
+    light = [slots for slots in _FIRST_SLOTS if slots * tree.size(state.atom) <= _FIRST_ENTRIES]
+    first = max(light, default=_FIRST_SLOTS[0])  # no fewer, since each growth compiles
     sizes, last = [min(first, _within(_FIXED_BUDGET, state))], _within(_LAST_BUDGET, state)
     while sizes[-1] < last:
         sizes.append(min(_GROWTH * (sizes[-1] + 1) - 1, last))

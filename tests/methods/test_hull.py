@@ -127,7 +127,7 @@ def test_a_curvature_that_changes_on_spanning_trees():
 
 @pytest.mark.parametrize("method", [None, pytest.param(fw.methods.BlendedPairwise(), marks=slow)])
 def test_a_full_set_grows_in_a_plain_call(method, monkeypatch):
-    monkeypatch.setattr(capacity, "_FIRST_SLOTS", (7, 7))
+    monkeypatch.setattr(capacity, "_FIRST_SLOTS", (7,))
     n = 13  # of no other test, whose programs would have the usual sizes
     target = np.arange(1, n + 1) / np.arange(1, n + 1).sum()
     solution = fw.minimize(
@@ -143,9 +143,9 @@ def test_under_jit_the_capacity_holds_any_optimum_and_a_warm_start_keeps_its_sha
     lmo, x0 = fw.lmo.Custom(oracle_only.rising_step), np.zeros(1000)
     solver = fw.Solver(lambda x: x @ x, lmo)
     assert jax.eval_shape(solver.init, x0).active_set.capacity > 1001
-    small = fw.Solver(lambda x: x @ x, lmo, method=fw.methods.FullyCorrective(capacity=262))
+    small = fw.Solver(lambda x: x @ x, lmo, method=fw.methods.FullyCorrective(capacity=127))
     earlier = jax.eval_shape(small.init, x0).active_set
-    assert jax.eval_shape(solver.init, earlier).active_set.capacity == 262
+    assert jax.eval_shape(solver.init, earlier).active_set.capacity == 127
 
 
 def test_the_factor_inverts_the_gram_matrix_as_atoms_come_and_go():
