@@ -43,9 +43,15 @@ def hessian_product(
         here, there = lax.map(in_domain, jnp.stack([point, point + step * v]))
         return tree.divide(there - here, step)
 
+    return derivative if has_hessian(objective, like) else difference
+
+
+def has_hessian(objective: Objective, like: Tree) -> bool:
+    """At trace time: whether JAX can differentiate the gradient."""
+    gradient = on_vectors(lambda point: objective.value_and_grad(point)[1], like)
     x = as_vector(like)
     try:  # a `custom_vjp` rule objects only once the products are batched
-        jax.eval_shape(jax.vmap(derivative, (None, 0, None)), x, x[None], x)
+        jax.eval_shape(jax.vmap(lambda v: jax.jvp(gradient, (x,), (v,))[1]), x[None])
     except NOT_DIFFERENTIABLE:
-        return difference
-    return derivative if has_derivative(gradient, x) else difference
+        return False
+    return has_derivative(gradient, x)

@@ -64,10 +64,25 @@ def test_a_quadratic_takes_a_gradient_and_a_hessian_product_a_step(name, dtype, 
     assert_decomposes(solution, atol=100 * np.finfo(dtype).eps)
 
 
+@jax.custom_vjp
+def times(H, x):
+    return H @ x
+
+
+times.defvjp(lambda H, x: (times(H, x), H), lambda H, bar: (None, H.T @ bar))
+
+
 @slow
-def test_without_a_second_derivative():
+@pytest.mark.parametrize(
+    "fun",
+    [
+        fw.HostObjective(quadratic, lambda x, H, b: H @ x - b),
+        lambda x, H, b: x @ times(H, x) / 2 - b @ x,
+    ],
+    ids=["host", "custom_vjp"],
+)
+def test_without_a_second_derivative(fun):
     H, b = with_spectrum("ill-conditioned")
-    fun = fw.HostObjective(quadratic, lambda x, H, b: H @ x - b)
     solution = fw.minimize(fun, CUBE, np.zeros(N), (H, b), tol=1e-10).check()
     assert cube_gap(solution.x, H, b) <= 1.1e-10
     assert solution.state.gradient_calls <= 4 * solution.steps

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._base.tangents import has_derivative
 from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.curvature import has_hessian
 from jaxfw._core.objective import Objective
 from jaxfw._kernels import reductions, select, tree
 from jaxfw._kernels.control import in_place_when
@@ -96,12 +96,8 @@ class Span(NamedTuple):
 
     def _bend(self, at: Point, direction: Tree, room: Array) -> Tree:
         """The Hessian times a direction, along which x can move by `room`."""
-
-        def gradient(x: Tree) -> Tree:
-            return self.objective.value_and_grad(x)[1]
-
-        if has_derivative(gradient, at.x):
-            return jax.jvp(gradient, (at.x,), (direction,))[1]
+        if has_hessian(self.objective, at.x):
+            return jax.jvp(self.objective.value_and_grad, (at.x,), (direction,))[1][1]
         step = room * tree.epsilon(at.x) ** (1 / 3)
         value, grad = self.objective.evaluate(tree.add_scaled(at.x, step, direction))
         factor = jnp.where(jnp.isfinite(value), tree.divide(1, step), jnp.inf)
