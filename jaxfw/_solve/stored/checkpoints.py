@@ -88,12 +88,17 @@ def with_todays_atoms(active: Any, lmo: Any) -> Any:
         _has_old_atoms(active) or _has_edge_bytes(active.atoms, lmo, active.anchor)
     ):
         return active
-    atom = jax.eval_shape(lmo.argmin_atom, active.anchor)
+    atom = _todays_atom(lmo, active.anchor)
     try:
         atoms = _atoms(_stacked(atom, active.capacity), active.atoms, lmo, active.anchor)
     except _MisfitError:
         return active  # as with the atoms of any other kind of oracle
     return replace(active, atoms=atoms, encoding=encoding_of(lmo))
+
+
+def _todays_atom(lmo: Any, x: Tree) -> Tree:
+    """Its shapes. An oracle may define `search` alone."""
+    return jax.eval_shape(lambda x: lmo.search(x, lmo.init_memory(x), x, tree.vdot(x, x)).atom, x)
 
 
 def _is_bytes_for(model: Any, leaf: Any) -> bool:
@@ -106,7 +111,7 @@ def _has_edge_bytes(atoms: Tree, lmo: Any, x: Tree) -> bool:
     if not any(leaf.dtype == np.int8 for leaf in leaves):
         return False
     lmo.validate(x)
-    return any(map(_is_bytes_for, jax.tree.leaves(jax.eval_shape(lmo.argmin_atom, x)), leaves))
+    return any(map(_is_bytes_for, jax.tree.leaves(_todays_atom(lmo, x)), leaves))
 
 
 def _atoms(template: Tree, saved: Any, lmo: Any, like: Tree) -> Tree:
