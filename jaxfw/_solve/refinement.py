@@ -76,6 +76,8 @@ class Refinement(NamedTuple):
     """On f(x) − min f."""
     decrement: Array
     """What the move onto the face and the Newton step in it would gain."""
+    linear: Array
+    """Σ|∇f|·|x| with the gradient at the end of the step that gave the bound."""
     products: Array
     oracle_calls: Array
 
@@ -113,15 +115,17 @@ def refine(problem: Problem, state: State, hessian: Hessian, goal: Array) -> Ref
         valid = there.certified & hessian.holds_over(search.step)
         gap = jnp.where(valid, jnp.abs(there.gap), jnp.inf).astype(goal.dtype)
         decrement = search.decrement + jnp.maximum(-tree.vdot(search.residual, to_face), 0)
+        linear = tree.vdot(jnp.abs(search.residual), jnp.abs(hessian.x))
         return Refinement(
             jnp.fmin(best.bound, search.decrement + gap),
             jnp.where(is_first, decrement, best.decrement),
+            jnp.where(search.decrement + gap < best.bound, linear, best.linear),
             best.products + search.iterations + 2,
             best.oracle_calls + 1,
         )
 
     unknown = jnp.full_like(goal, jnp.inf)
-    first = Refinement(unknown, unknown, hessian.products, jnp.int32(0))
+    first = Refinement(unknown, unknown, unknown, hessian.products, jnp.int32(0))
     return lax.while_loop(lambda r: (r.oracle_calls < 2) & (r.bound > goal), attempt, first)
 
 

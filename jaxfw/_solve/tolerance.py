@@ -141,9 +141,14 @@ def _is_near_minimum(
     value, linear, gap = (
         jnp.abs(number).astype(energy.dtype) for number in (state.value, scales.linear, state.gap)
     )
-    rounding = noise * (value + _ULPS * linear) + noise**2 * energy
-    goal = jnp.maximum(rounding, jnp.where(final, relative_error(tree.epsilon(state.x)) * value, 0))
-    refined = refine(problem, state, hessian, goal)
+    promise = jnp.where(final, relative_error(tree.epsilon(state.x)) * value, 0)
+
+    def allowed(linear: Array) -> Array:
+        return jnp.maximum(noise * (value + _ULPS * linear) + noise**2 * energy, promise)
+
+    refined = refine(problem, state, hessian, allowed(linear))
+    # The part of the gradient that the error of x causes is no excuse for that error.
+    goal = allowed(jnp.fmin(linear, refined.linear))
 
     # Where the face is not fully known, the bound stays as large as the gap. Then accept a gap
     # that rounding in x explains without help from the region's width, unless Newton objects.
