@@ -27,7 +27,8 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
 
 def in_place_when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`when` for large arrays, which XLA would copy around a branch, but not around a loop."""
-    return lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, value))[1]
+    start, done = (condition, value), jnp.array(False)
+    return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), start)[1]
 
 
 @custom_vmap

@@ -58,7 +58,8 @@ class Tiled(NamedTuple):
         pieces, (tile, within), zero = self._pieces(column), divmod(index, self._side), 0 * index
         start = (zero, tile, zero, within)
         tiles = lax.dynamic_update_slice(self.tiles, pieces[:, None, :, None], start)
-        row = self._pieces(jnp.where(jnp.arange(len(column)) == index, column, 0))
+        places = jnp.arange(len(column), dtype=index.dtype)
+        row = self._pieces(jnp.where(places == index, column, 0))
         start = (tile, zero, within, zero)
         return Tiled(lax.dynamic_update_slice(tiles, row[None, :, None], start))
 

@@ -49,7 +49,7 @@ class _Round(NamedTuple):
     point: Point
     slopes: Slopes
     curvature: Curvature
-    count: Array
+    number: Array
     done: Array
 
 
@@ -164,9 +164,9 @@ def _correct(span: Span, last: _Round, gap: Array, tolerance: Array) -> _Round:
         curvature = Curvature(
             factor._replace(known=factor.known & ~renews), jnp.where(renews, 0, missed)
         )
-        done = solved | ~moved | (after.count >= _MAX_ROUNDS)
-        return _Round(there, slopes, curvature, after.count, done)
+        done = solved | ~moved | (after.number >= _MAX_ROUNDS)
+        return _Round(there, slopes, curvature, after.number, done)
 
     foreseen = moved & (size == 1) & (abs(decrease - path.decrease) < _SURPRISE * path.decrease)
-    after = _Round(there, last.slopes, Curvature(path.factor, misses), last.count + 1, foreseen)
+    after = _Round(there, last.slopes, Curvature(path.factor, misses), last.number + 1, foreseen)
     return in_place_when(~foreseen, reconsider, after)
