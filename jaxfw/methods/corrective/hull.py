@@ -142,11 +142,11 @@ def _correct(span: Span, last: _Round, gap: Array, tolerance: Array) -> _Round:
     least = tree.epsilon(last.point.x) ** _FLAT_DIGITS * gap + jnp.finfo(gap.dtype).tiny
     factor, here = span.learn(factor, last.point, scores, least)
     path = model_minimum(factor, here.weights, scores)
-    there, size, decrease, moved, _ = search(span, here, last.slopes, path.weights)
+    there, size, decrease, moved, _ = search(span, here, last.slopes, path)
 
     def reconsider(after: _Round) -> _Round:
         slopes = span.slopes(there.grad, there.weights)
-        shift, coordinates = there.weights - here.weights, -size * path.coordinates
+        shift, coordinates = size * path.way, -size * path.coordinates
         expected, length, known, inner_gap = reductions.together(
             [coordinates**2, jnp.abs(shift), path.factor.known.astype(shift.dtype)],
             [-slopes.scores],

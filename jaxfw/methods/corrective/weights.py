@@ -19,6 +19,7 @@ _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
 _ULPS = 4  # the rounding of a value or a score
 _SHORTEST, _LONGEST = 1e-3, 0.5  # what is kept of a rejected move
 _OFF_THE_EDGE = 0.8  # of a move that ends outside the domain, as when it empties a slot
+_TINY_DIGITS = 0.75  # a move that leaves this share of the digits of the weights alone is tiny
 _MAX_TRIALS = 64  # by then a move has shrunk below any rounding
 
 
@@ -62,9 +63,14 @@ class Span(NamedTuple):
     def slopes(self, grad: Tree, weights: Array) -> Slopes:
         return Slopes.of(self.active.scores(self.lmo, grad, self.extent), weights, self.usable)
 
-    def evaluate(self, weights: Array, last: Point) -> Point:
-        """The point with these weights. It is blocked if f is not finite there."""
-        x = self.active.combine(self.lmo, weights, self.extent)
+    def evaluate(self, start: Point, path: "Path", size: Array, last: Point) -> Point:
+        """The point at this share of the way to the path's end; blocked if f is not finite."""
+        weights = (1 - size) * start.weights + size * path.weights
+        # Where vertices cancel, x has finer digits than its weights. A tiny move keeps them.
+        is_tiny = (path.legs == 1) & (path.length <= tree.epsilon(start.x) ** _TINY_DIGITS)
+        terms = jnp.where(is_tiny, size * path.way, weights)
+        x = self.active.combine(self.lmo, terms, self.extent)
+        x = tree.where(is_tiny, tree.add(start.x, x), x)
         value, grad = self.objective.evaluate(x)
         return Point(weights, x, value, grad, last.evaluations + 1, ~jnp.isfinite(value))
 
@@ -109,6 +115,10 @@ class Path(NamedTuple):
 
     factor: Factor
     weights: Array
+    way: Array
+    """The change of the weights, before they are rounded."""
+    length: Array
+    """Its largest entry."""
     coordinates: Array
     """Of the model's gradient at the start of the last leg."""
     decrease: Array
@@ -132,13 +142,16 @@ def model_minimum(factor: Factor, weights: Array, scores: Array) -> Path:
             lambda held: held[0].excluding(first, (1 - size) * held[1]),
             (last.factor, last.coordinates),
         )
-        return Path(factor, weights, coordinates, last.decrease + decrease, last.legs + 1, arrived)
+        way, decrease = last.way - size * shift, last.decrease + decrease
+        return Path(factor, weights, way, zero, coordinates, decrease, last.legs + 1, arrived)
 
-    zero = jnp.zeros((), weights.dtype)
-    start = Path(factor, weights, factor.coordinates(scores), zero, jnp.int32(0), jnp.array(False))
+    zero, coordinates = jnp.zeros((), weights.dtype), factor.coordinates(scores)
+    way, legs = jnp.zeros_like(weights), jnp.int32(0)
+    start = Path(factor, weights, way, zero, coordinates, zero, legs, jnp.array(False))
     end = lax.while_loop(lambda last: ~last.arrived, leg, start)
-    total = end.weights.sum()
-    return end._replace(weights=jnp.where(total > 0, tree.divide(end.weights, total), weights))
+    total, length = reductions.together([end.weights], [jnp.abs(end.way)])
+    weights = jnp.where(total > 0, tree.divide(end.weights, total), weights)
+    return end._replace(weights=weights, length=length)
 
 
 class Search(NamedTuple):
@@ -153,14 +166,14 @@ class Search(NamedTuple):
     ended: Array
 
 
-def search(span: Span, start: Point, slopes: Slopes, target: Array) -> Search:
-    """Backtrack from these weights until f is lower. If it never is, stay at the start."""
-    eps, way = tree.epsilon(start.x), target - start.weights
+def search(span: Span, start: Point, slopes: Slopes, path: Path) -> Search:
+    """Backtrack from the end of the path until f is lower. If it never is, stay at the start."""
+    eps, way = tree.epsilon(start.x), path.way
     slope, length = reductions.together([-way * slopes.scores], [jnp.abs(way)])
 
     def attempt(last: Search) -> Search:
         size = last.size
-        trial = span.evaluate((1 - size) * start.weights + size * target, last.point)
+        trial = span.evaluate(start, path, size, last.point)
         bend = tree.vdot(tree.sub(trial.grad, start.grad), tree.sub(trial.x, start.x))
         finite, decrease = ~trial.blocked & jnp.isfinite(bend), size * slope - bend / 2
 
