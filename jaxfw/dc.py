@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw._base.pytree import pytree
+from jaxfw._base.pytree import as_function, pytree
 from jaxfw._base.status import Status, flag
 from jaxfw._core.objective import Objective
 from jaxfw._core.problem import Problem
@@ -57,6 +57,7 @@ def minimize(
         raise TypeError(f"f and g must be functions of (x, *args), got {f!r} and {g!r}.")
     if "grad" in options:
         raise TypeError("dc.minimize takes no grad. Give f or g its gradient with jax.custom_jvp.")
+    f, g = as_function(f), as_function(g)
     fun, grad, rounds = _Difference(f, g), _Gradient(f, g), ConvexConcave(method, inner_steps)
     return plain_minimize(fun, lmo, x0, args, grad=grad, method=rounds, **options)
 

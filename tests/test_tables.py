@@ -49,7 +49,7 @@ def test_points_may_be_a_table():
     def kernel(a, b):
         return jnp.exp(-jnp.sum((a - b) ** 2))
 
-    found, expected = (herding.quadrature(kernel, points, 4) for points in (TABLE, MATRIX))
+    found, expected = (herding.herd(points, kernel, 4) for points in (TABLE, MATRIX))
     np.testing.assert_allclose(found.weights, expected.weights)
 
 

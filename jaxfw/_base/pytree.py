@@ -1,10 +1,14 @@
 """Frozen dataclasses as pytrees, and trees that hold functions beside their arrays."""
 
 import dataclasses
+import operator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
+
+from jaxfw._base.checks import is_from
 
 T = TypeVar("T")
 
@@ -69,8 +73,15 @@ def assign(node: Any, **values: Any) -> None:
 def as_node(value: Any) -> Any:
     """Wrap a plain function so that it can sit in a field that may also hold numbers."""
     if callable(value) and jax.tree_util.all_leaves([value]):
-        return jax.tree_util.Partial(value)
-    return value
+        return Partial(value)
+    return as_function(value)
+
+
+def as_function(value: Any) -> Any:
+    """Mark a callable pytree, such as an Equinox module, as a function: elsewhere it is data."""
+    if not callable(value) or isinstance(value, Partial) or is_from(type(value), "jaxfw"):
+        return value
+    return value if jax.tree_util.all_leaves([value]) else Partial(operator.call, value)
 
 
 class _Opaque:

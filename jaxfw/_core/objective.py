@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.host import HostFunction
-from jaxfw._base.pytree import assign, pytree, static
+from jaxfw._base.pytree import as_function, assign, pytree, static
 from jaxfw._core.quadratic import Quadratic
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
@@ -76,6 +76,7 @@ class Objective:
             function = getattr(self, name)
             if not callable(function) and (name == "fun" or function is not None):
                 raise TypeError(f"{name} must be a function of (x, *args), got {function!r}.")
+            assign(self, **{name: as_function(function)})
         assign(self, args=checks.as_args(self.args))
 
     @property

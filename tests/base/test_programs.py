@@ -151,6 +151,23 @@ def test_a_large_numpy_array_may_be_closed_over():
         assert_allclose(nearest(lambda x: jnp.mean((rows - x) ** 2), tol=1e-5), target, atol=1e-3)
 
 
+@slow
+def test_a_callable_pytree_is_a_function_only_where_it_is_called(monkeypatch):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Layer:
+        weights: np.ndarray
+
+        def __call__(self, layer):
+            return distance(layer.weights, self.weights + global_target())
+
+    box = fw.lmo.Box(Layer(np.zeros(3)), Layer(np.full(3, 0.5)))
+    for target in (FIRST, SECOND):
+        monkeypatch.setitem(globals(), "TARGET", target)
+        x = fw.minimize(Layer(np.zeros(3)), box, Layer(np.zeros(3)), tol=1e-9).check().x
+        assert_allclose(x.weights, target.clip(0, 0.5), atol=1e-8)
+
+
 def test_a_changed_branch_gives_another_program():
     switch = types.SimpleNamespace(reversed=False)
 

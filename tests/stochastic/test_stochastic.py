@@ -90,7 +90,7 @@ def test_a_batch_that_outgrows_the_data_gives_plain_frank_wolfe():
         x = x + 2 / (t + 2) * (np.eye(6)[gradient(x).argmin()] - x)
     solution = solve(method=Minibatch(fw.steps.OpenLoop(), batches=1e9), max_steps=20)
     np.testing.assert_allclose(solution.x, x, atol=1e-12)
-    assert solution.passes == 21
+    assert solution.passes == 22  # with one for the start, and one for the verdict
 
 
 def test_growing_batches_are_counted():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfw._base.checks import is_from
 from jaxfw._base.programs.array_likes import call_with_arrays
@@ -24,7 +25,7 @@ class Role(enum.Enum):
     VALUE = enum.auto()
     """A string, a flag or the like."""
     FUNCTION = enum.auto()
-    """It may be a pytree itself, whose numbers then count as constants."""
+    """It may be a `Partial`, whose numbers then count as constants."""
     ORACLE = enum.auto()
     PART = enum.auto()
     """A method or a step rule."""
@@ -151,9 +152,8 @@ class Arguments:
             return False
         if type(node) in (tuple, list, dict, float, int, type(None)):
             return False
-        role = Role.of(node)
-        self.has_own_oracle |= role is Role.ORACLE
-        return role is Role.FUNCTION
+        self.has_own_oracle |= Role.of(node) is Role.ORACLE
+        return isinstance(node, Partial)
 
     def _hidden(self, uses: Iterable[Use]) -> set[int]:
         """The data that functions are passed. NumPy code gets the objects themselves."""
