@@ -6,6 +6,7 @@ that are sure to end on one, and repeat. It needs no bracket, which weights that
 of magnitude would make useless.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,7 +65,7 @@ def _search(start: Array, costs: Array, weights: Array, total: Array, cap: Array
         free = last.free & (shares > 0)
         return _Pegs(free, last.full, shares, jnp.any(free != last.free))
 
-    def peg_at_either_bound(last: _Pegs) -> _Pegs:
+    def peg_at_either_bound(cap: Array, last: _Pegs) -> _Pegs:
         left = total - cap * last.full.sum(-1, keepdims=True, dtype=total.dtype)
         shares = unclipped(last.free, left)
         # If θ must rise, the entries below zero stay there; else those above the cap do.
@@ -78,7 +79,7 @@ def _search(start: Array, costs: Array, weights: Array, total: Array, cap: Array
         support = (start > 0) | ~jnp.any(start > 0, -1, keepdims=True)
         free = unclipped(support, total) >= 0
     first = _Pegs(free, jnp.zeros_like(free), start, jnp.array(True))
-    peg = peg_at_zero if cap is None else peg_at_either_bound
+    peg = peg_at_zero if cap is None else functools.partial(peg_at_either_bound, cap)
     return lax.while_loop(lambda pegs: pegs.changed, peg, first)
 
 

@@ -45,6 +45,19 @@ def test_rescaling_a_box_problem_at_most_triples_its_gradients(kind, dtype):
 
 @slow
 @pytest.mark.defaults
+def test_many_variables_in_unlike_units_in_one_wide_box():
+    rng = np.random.default_rng(0)
+    A, units = rng.normal(size=(900, 300)), 10 ** rng.uniform(-6, 6, 300)
+    b = A @ rng.normal(size=300) + rng.normal(size=900)
+    fit = fw.minimize(
+        squares, Box(-1e7, 1e7), np.zeros(300, single), (single(A / units), single(b))
+    )
+    assert fit.check().value == pytest.approx(np.linalg.lstsq(A, b)[1][0], rel=1e-3)
+    assert fit.state.gradient_calls <= 1000
+
+
+@slow
+@pytest.mark.defaults
 @pytest.mark.parametrize("upper", [[1e3, 1e-3, 100], [1e4, 1, 1e4]], ids=["tight", "loose"])
 def test_fits_an_exponential_decay(upper):
     t = np.linspace(0, 1e-3, 100, dtype=single)

@@ -76,9 +76,7 @@ class Metric(NamedTuple):
         product = hessian_product(problem.objective, state.x, self.met_edge)
         found = equilibrate(lambda v, units: product(x, v, units), guess)
 
-        # Where f is all but linear, a step need do no more than cross the region.
-        gap = (state.gap + state.monitor.rounding).astype(x.dtype)
-        longest = tree.divide(_widths(problem, state.x), jnp.sqrt(gap))
+        longest = _longest_units(problem, state, found.curved)
         longest = jnp.where((longest > 0) & (longest < jnp.inf), longest, found.units)
         units = jnp.where(found.lengths == 0, longest, jnp.minimum(found.units, longest))
 
@@ -194,6 +192,17 @@ def _widths(problem: Problem, x: Tree) -> Array:
     return as_vector(tree.broadcast(problem.lmo.widths(x), x))
 
 
+def _longest_units(problem: Problem, state: State, curved: Array) -> Array:
+    """Where f is all but linear, a step need do no more than cross the region.
+
+    The slope that drives it is the entry's own or, if less, the one that would explain the gap.
+    """
+    widths, g = _widths(problem, state.x), jnp.abs(as_vector(state.grad))
+    gap = (state.gap + state.monitor.rounding).astype(g.dtype)
+    by_slope = tree.divide(jnp.sqrt(widths), jnp.sqrt(g), jnp.where(curved, jnp.inf, 0 * g))
+    return jnp.maximum(by_slope, tree.divide(widths, jnp.sqrt(gap)))
+
+
 def _widths_or_ones(widths: Array, g: Array) -> Array:
     """The units in which the entries of the gradient are more alike.
 
@@ -215,5 +224,5 @@ def _short_of(z: Array, x: Array) -> Array:
     point = z + (1 - _REACH) * (x - z)
     point = jnp.where(point == z, jnp.nextafter(z, x), point)
     limits = jnp.finfo(x.dtype)
-    least = jnp.minimum(8 * limits.tiny**0.5, limits.eps**2 * jnp.abs(x).max())
+    least = jnp.minimum(2 * limits.tiny**0.5, limits.eps**2 * jnp.abs(x).max())
     return jnp.where((jnp.abs(point) < least) & (x != 0), jnp.sign(x) * least, point)
