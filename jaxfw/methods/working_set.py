@@ -1,7 +1,7 @@
 """Working sets: solve on a few entries, and use the whole gradient only to choose and to certify.
 
     repeat:  S ← the support of x, and the entries that the oracle likes best
-             x ← a near minimum among the points that are zero outside S
+             x ← the minimum among the points that are zero outside S; roughly, if S may lack some
              if that has failed, or the support fills S:  take steps in all entries for a while
 
 The objective must have `width`, `restricted` and `gradient_on`, as `Composite` and `Quadratic` do.
@@ -32,6 +32,7 @@ _LEAST_SAVING = 8  # a set must leave out all but one in so many entries to be w
 _NEWCOMERS = 8  # one place in so many is kept for entries outside the support
 _GAP_SHARE = 1e-2  # of the whole gap; a set that may lack entries deserves no more accuracy
 _MAX_INNER_STEPS = 1024  # by then they have cost many whole gradients
+_REVIEW_PERIOD = 32  # a round is short, so a Newton correction has less time to pay
 _PATIENCE = 64  # steps without a lower gap, beyond as many as the last one took
 _FIRST_WAIT = 16  # whole steps after a failure; they cost about as much as a failed round at most
 
@@ -198,7 +199,8 @@ def _holds_all_rivals(lmo: Any, x: Array, grad: Array) -> Array:
 
 def _solved(problem: Problem, outer: State, start: Array) -> State:
     """Projected steps on the restricted problem, until they reach its tolerance or get stuck."""
-    method, (value, grad) = ProjectedSteps(), problem.objective.evaluate(start)
+    method = ProjectedSteps(first_period=_REVIEW_PERIOD)
+    value, grad = problem.objective.evaluate(start)
     state = outer.replace(
         x=start,
         value=value,

@@ -65,9 +65,10 @@ class ProjectedSteps(Method):
 
     finishes: bool = static(True)
     """False leaves the rare part of a step to `RareSteps`."""
+    first_period: int = static(_FIRST_PERIOD)
 
     def init(self, problem: Problem, state: State) -> State:
-        review = Review.after(jnp.int32(0), jnp.int32(_FIRST_PERIOD), state.gap)
+        review = Review.after(jnp.int32(0), jnp.int32(self.first_period), state.gap)
         metric = Metric.first(problem, state) if takes_metric(problem.lmo, state.x) else None
         descent = Descent.first(problem, state, _plain_units(problem, state, metric))
         memory = ProjectedMemory(descent, review, metric, jnp.array(False))
