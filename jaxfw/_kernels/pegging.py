@@ -34,14 +34,12 @@ def share_out(
     start, costs, weights = lax.stop_gradient((start, costs, weights))
     pegs = _search(start, costs, weights, *lax.stop_gradient((total, cap)))
     shares = jnp.where(pegs.free, pegs.shares, 0 if cap is None else jnp.where(pegs.full, cap, 0))
-    # The last Newton step is taken on the shares, where derivatives see it.
-    rates = jnp.where(pegs.free, weights, 0)
-    spent, rate = _sums(shares, rates)
-    shares = _clip(shares - tree.divide(rates, rate) * (spent - total), cap)
-    if spends_all:
-        return shares
     unpriced = _clip(start - weights * costs, cap)
-    return jnp.where(_sums(unpriced)[0] > total, shares, unpriced)
+    # The last Newton step is taken on the shares, in plain sums, where derivatives see it.
+    rates = jnp.where(pegs.free, weights, 0)
+    spent, rate, demand = (rows.sum(-1, keepdims=True) for rows in (shares, rates, unpriced))
+    shares = _clip(shares - tree.divide(rates, rate) * (spent - total), cap)
+    return shares if spends_all else jnp.where(demand > total, shares, unpriced)
 
 
 def less_mean(values: Array, weights: Array) -> Array:
