@@ -92,7 +92,7 @@ def solver(region, like):
 
     def solve(numbers):
         args = (numbers[1] * mixing, target + (numbers[1] - 1) * turn)
-        solution = fw.minimize(objective, region(numbers[0]), like, args, method=method, tol=1e-13)
+        solution = fw.minimize(objective, region(numbers[0]), like, args, method=method, tol=1e-14)
         return solution.value, (flat(solution.x), solution.gap)
 
     return solve

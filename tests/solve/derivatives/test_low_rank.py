@@ -114,7 +114,8 @@ def test_a_sampled_ball():
 
 @pytest.mark.slow
 def test_a_batch_of_mixed_ranks_in_float32_under_strict_rules():
-    batches = np.array([[[4.0, 0], [6.0, 0]], [[6.0, 0], [14.0, 0]]])
+    # At these radii no singular value is about to vanish, which float32 could not resolve.
+    batches = np.array([[[4.0, 0], [5.8, 0]], [[5.8, 0], [14.0, 0]]])
     exact = differentiated(NUCLEAR, SHAPE)
     batched = jax.jit(jax.vmap(differentiated(NUCLEAR, SHAPE, np.float32, None)))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
