@@ -9,6 +9,7 @@ import pytest
 
 import jaxfw as fw
 from jaxfw import methods
+from tests.compilations import compilations
 
 N = 8
 slow = pytest.mark.slow
@@ -52,11 +53,7 @@ def test_a_million_steps_do_not_drift(method, dtype):
 
 @slow
 def test_ten_thousand_solves_neither_compile_nor_keep_memory():
-    process, rng, compilations = (
-        pytest.importorskip("psutil").Process(),
-        np.random.default_rng(0),
-        [],
-    )
+    process, rng = pytest.importorskip("psutil").Process(), np.random.default_rng(0)
 
     def solves(count):
         for steps in range(100, 100 + count):
@@ -68,18 +65,10 @@ def test_ten_thousand_solves_neither_compile_nor_keep_memory():
         gc.collect()
         return len(jax.live_arrays()), len(gc.get_objects()), process.memory_info().rss
 
-    def note(event, *_, **__):
-        compilations.extend([event] * ("/compile/" in event))
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        before = solves(500)
-        assert compilations
-        compilations.clear()
+    before = solves(500)
+    with compilations() as compiled:
         arrays, objects, memory = np.subtract(solves(10_000), before)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-    assert compilations == []
+    assert compiled == []
     assert arrays <= 0
     assert objects < 1000
     assert memory < 4 * 2**20  # one solution's buffers take several kilobytes
