@@ -47,6 +47,7 @@ class Monitor:
     next_audit: Array
     best_gap: Array
     best_gap_step: Array
+    """When the run last set a record: for the gap, or in a long run for the value."""
     best_value: Array
 
     @classmethod

@@ -128,23 +128,30 @@ def _with_sound_gap(state: State, vertex: Tree, scales: Scales) -> State:
 
 
 def _is_idle(state: State) -> Array:
-    """No lower value since the last scheduled audit, nor a lower gap for half of the run."""
-    monitor = state.monitor
+    """Neither a lower value nor a lower gap for half of the run."""
+    waited = state.steps >= 2 * state.monitor.best_gap_step + _FIRST_PERIOD
+    return _is_scheduled(state) & ~_is_record(state) & waited
+
+
+def _is_record(state: State) -> Array:
+    """Whether the value is below that of every scheduled audit."""
     size = jnp.abs(state.value) + tree.vdot(tree.absolute(state.grad), tree.absolute(state.x))
-    level = state.value >= monitor.best_value - _VALUE_ULPS * tree.epsilon(state.x) * size
-    return _is_scheduled(state) & level & (state.steps >= 2 * monitor.best_gap_step + _FIRST_PERIOD)
+    return state.value < state.monitor.best_value - _VALUE_ULPS * tree.epsilon(state.x) * size
 
 
 def _rescheduled(state: State, again: Array) -> State:
     monitor, scheduled = state.monitor, _is_scheduled(state)
     period = jnp.clip(state.steps, _FIRST_PERIOD, _LONGEST_PERIOD)
     best_value = jnp.minimum(state.value, monitor.best_value)
+    # A record buys as many steps again. Early on, the wait for the next audit does that.
+    renews = scheduled & _is_record(state) & (state.steps > _LONGEST_PERIOD)
     return state.replace(
         monitor=replace(
             monitor,
             audit_due=again,
             next_audit=jnp.where(scheduled, state.steps + period, monitor.next_audit),
             best_value=jnp.where(scheduled, best_value, monitor.best_value),
+            best_gap_step=jnp.where(renews, state.steps, monitor.best_gap_step),
         )
     )
 
