@@ -130,10 +130,11 @@ class Model:
     [
         lambda target: lambda x: distance(x, target),
         lambda target: functools.partial(distance, target=target),
+        lambda target: jax.tree_util.Partial(lambda t, x: distance(x, t), target),
         lambda target: Model(target).loss,
         Model,
     ],
-    ids=["lambda", "partial", "bound method", "object"],
+    ids=["lambda", "partial", "pytree", "bound method", "object"],
 )
 def test_a_new_function_over_new_data_compiles_nothing(make):
     nearest(make(FIRST), tol=1e-9)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxfw._base.checks import is_from
 from jaxfw._base.programs.array_likes import call_with_arrays
 from jaxfw._base.programs.fingerprint import describe
 from jaxfw._base.programs.hoisting import Hoisted, hoist
-from jaxfw._base.pytree import Packed, is_traceable
+from jaxfw._base.pytree import Packed, is_traceable, pytree
 
 Answerer = Callable[[int, tuple, dict], Any]
 """From the place of a function among the objects, and its arguments, to its result."""
@@ -25,7 +26,6 @@ class Role(enum.Enum):
     VALUE = enum.auto()
     """A string, a flag or the like."""
     FUNCTION = enum.auto()
-    """It may be a `Partial`, whose numbers then count as constants."""
     ORACLE = enum.auto()
     PART = enum.auto()
     """A method or a step rule."""
@@ -82,6 +82,8 @@ class Arguments:
     def __init__(self, args: tuple) -> None:
         self.has_own_oracle = self._has_host = False
         leaves, self._structure = jax.tree.flatten(args, is_leaf=self._is_function)
+        if any(map(_binds_arguments, leaves)):
+            leaves, self._structure = jax.tree.flatten(_opened(args), is_leaf=self._is_function)
         self._are_numbers = tuple(map(is_traceable, leaves))
         self.numbers = [leaf for leaf in leaves if is_traceable(leaf)]
         self._objects = [leaf for leaf in leaves if not is_traceable(leaf)]
@@ -136,11 +138,11 @@ class Arguments:
 
     def answer(self, place: int, args: tuple, keywords: dict) -> Any:
         """Call the function itself."""
-        return call_with_arrays(self._objects[place], *jax.tree.map(self._live, (args, keywords)))
+        return call_with_arrays(self._objects[place], *self._live((args, keywords)))
 
     def without_objects(self, result: Any) -> Any:
         """A program's result, which other calls will share, with placeholders."""
-        return _within_packed(self._placed, result)
+        return _within_packed(functools.partial(jax.tree.map, self._placed), result)
 
     def with_objects(self, result: Any) -> Any:
         """The inverse of `without_objects`, with the objects of this call."""
@@ -166,8 +168,41 @@ class Arguments:
         places = (i for i, value in enumerate(self._objects) if value is leaf)
         return leaf if isinstance(leaf, bool | str) else next(map(Placeholder, places), leaf)
 
-    def _live(self, leaf: Any) -> Any:
-        return self._objects[leaf.place] if isinstance(leaf, Placeholder) else leaf
+    def _live(self, tree: Any) -> Any:
+        """With the user's own objects."""
+
+        def live(node: Any) -> Any:
+            if isinstance(node, _Opened):
+                func, args, keywords = self._live((node.func, node.args, node.keywords))
+                return Partial(func.func, *args, **keywords)
+            return self._objects[node.place] if isinstance(node, Placeholder) else node
+
+        return jax.tree.map(live, tree, is_leaf=lambda node: isinstance(node, _Opened))
+
+
+@pytree
+class _Opened:
+    """A `Partial` whose function is a leaf, so that its numbers are traced like any others."""
+
+    func: Any
+    args: tuple
+    keywords: dict
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.func(*self.args, *args, **self.keywords | keywords)
+
+
+def _binds_arguments(node: Any) -> bool:
+    return isinstance(node, Partial) and bool(node.args or node.keywords)
+
+
+def _opened(tree: Any) -> Any:
+    def opened(node: Any) -> Any:
+        if not _binds_arguments(node):
+            return node
+        return _Opened(Partial(node.func), *_opened((node.args, node.keywords)))
+
+    return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, Partial))
 
 
 def holds_objects(result: Any) -> bool:
@@ -181,6 +216,6 @@ def _holds_objects(node: Any) -> bool:
 
 def _within_packed(change: Callable[[Any], Any], result: Any) -> Any:
     def repacked(node: Any) -> Any:
-        return Packed.of(jax.tree.map(change, node.unpack())) if _holds_objects(node) else node
+        return Packed.of(change(node.unpack())) if _holds_objects(node) else node
 
     return jax.tree.map(repacked, result, is_leaf=_holds_objects)

@@ -110,7 +110,8 @@ def _has_edge_bytes(atoms: Tree, lmo: Any, x: Tree) -> bool:
     leaves = jax.tree.leaves(atoms)
     if not any(leaf.dtype == np.int8 for leaf in leaves):
         return False
-    lmo.validate(x)
+    x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)  # unsharded
+    jax.eval_shape(lmo.validate, x)
     return any(map(_is_bytes_for, jax.tree.leaves(_todays_atom(lmo, x)), leaves))
 
 
