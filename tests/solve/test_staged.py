@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxfw as fw
 from tests.compilations import compilations
 
-PARTS = ["jit(begin)", "jit(common_steps)", "jit(rare_steps)", "jit(thorough_audit)"]
+PARTS = ["jit(begin_lightly)", "jit(common_steps)", "jit(rare_steps)", "jit(thorough_audit)"]
 
 
 def least_squares(correlation):
