@@ -23,8 +23,8 @@ def from_projections(problem: Problem, state: State) -> State:
     spectraplex.
     """
     lmo, x = problem.lmo, state.x
-    ones = jnp.ones_like(as_vector(x))
-    reach = as_vector(tree.absolute(lmo.argmin(from_vector(-ones, x)))).max()
+    ones = 0 * as_vector(x) + 1  # sharded like x, which a constant would not be
+    reach = jnp.abs(ones * as_vector(lmo.argmin(from_vector(-ones, x)))).max()
     levels = jnp.stack([0 * reach, -reach, reach])
     points = lax.map(lambda level: as_vector(lmo.project(from_vector(level * ones, x))), levels)
     return state.replace(x=from_vector(points.mean(0), x))

@@ -19,7 +19,8 @@ def detached(call: Callable[..., T], inputs: tuple, keeps_rules: bool) -> tuple[
 
     Custom derivative rules hold their closures, so they go unless a derivative may yet be taken.
     """
-    traced, result = jax.make_jaxpr(call, return_shape=True)(*inputs)
+    # JAX keeps a trace for as long as the function lives, so give it one that is soon gone.
+    traced, result = jax.make_jaxpr(lambda *parts: call(*parts), return_shape=True)(*inputs)
     leaves = core.jaxpr_as_fun(_copy(traced, keeps_rules))(*jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(result), leaves), traced.consts
 
