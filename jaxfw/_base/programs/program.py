@@ -1,6 +1,7 @@
 """One cached program, in which the user's functions are jaxprs with their constants outside."""
 
 import functools
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxfw._base.programs.arguments import Arguments, Use, holds_objects
 from jaxfw._base.programs.detaching import detached
 from jaxfw._base.programs.hoisting import Hoisted
 
+_MOST_THREADS = 32  # XLA's own choice, whatever the number of cores
 _thread = threading.local()
 """`running` is the program that this thread is calling. The cache holds on to nothing of it."""
 
@@ -96,6 +98,15 @@ def _for(ready: Ready, function: Callable[..., Any], arrays: tuple) -> Any:
 
 
 def _quick_compiling() -> dict[str, Any]:
-    """XLA's older code generator for CPUs takes half the time over many small kernels."""
-    has_both = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
-    return {"xla_cpu_use_fusion_emitters": False} if has_both else {}
+    """Options that more than halve the time to compile many small kernels for a CPU.
+
+    The kernels run as fast. Newer JAX lacks the older emitters, and gains nothing from the rest.
+    """
+    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
+        return {}
+    is_unoptimised = jax.config.values["jax_disable_most_optimizations"]
+    return {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": int(not is_unoptimised),
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, _MOST_THREADS),
+    }

@@ -179,7 +179,9 @@ def _trivial_bounds(signal: np.ndarray, proven: bool) -> Threshold:
 def _with_model(
     best: Threshold, visibility: float, weights: np.ndarray, signs: Any, left: float
 ) -> Threshold:
-    total, used = float(weights.sum() + left), weights > 0
+    used = weights > 0
+    rounding = used.sum() * np.finfo(float).eps  # of the mixture; a bound must allow for it
+    total = float((weights.sum() + left) * (1 + rounding))
     if visibility / total <= best.lower:
         return best
     strategies = tuple(np.asarray(party, int)[used] for party in signs)
