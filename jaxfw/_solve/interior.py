@@ -8,7 +8,6 @@ from jax import Array, lax
 from jaxfw._base.status import Status
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
-from jaxfw._kernels import tree
 from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.vectors import as_vector, from_vector
 

@@ -30,10 +30,12 @@ from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector
 from jaxfw._solve.refinement import Hessian, refine
-from jaxfw.lmo.abilities import Membership, supports
+from jaxfw.lmo.abilities import LowRank, Membership, supports
 
 _ULPS = 4  # how many roundings count as rounding: a sum or an iterate gathers a few
+_FACTORISED = 4  # times as many, in a matrix that comes out of a factorisation
 _RETREAT = 30  # a refuted target falls this far below the gap, so that refinements stay rare
+_LEEWAY = 8  # by how much the targets for two vertices of one face may differ
 _SMALLEST_SIZE = 1e-3  # beside the region, the least x that convex combinations still resolve
 
 
@@ -50,8 +52,11 @@ class Scales(NamedTuple):
     """Σ|∇f|·(|x| + |v|): the terms of the gap."""
 
     def target(self, eps: float) -> Array:
-        """The gap at which to look. It leaves a third of the digits to the method."""
-        return eps ** (2 / 3) * self.sensitivity + eps**0.8 * self.wide
+        """The gap at which to look. It leaves a third of the digits to the method.
+
+        The last term is for a minimum at 0, where the others shrink as fast as the gap.
+        """
+        return eps ** (2 / 3) * self.sensitivity + eps**0.8 * self.wide + eps**2 * self.curvature
 
     def local_target(self, eps: float) -> Array:
         """The target for a region that is no wider than x is large."""
@@ -116,8 +121,11 @@ def judge(
     """
     eps, gap = tree.epsilon(state.x), state.gap + state.monitor.rounding
     target, relative = scales.target(eps), relative_error(eps) * jnp.abs(state.value)
-    final = occasion.idle | (occasion.ends & (gap <= target))
-    strict = jnp.minimum(relative, scales.local_target(eps))
+    # Targets vary with the vertex, which rounding picks. An answer must pass again as a start.
+    leeway = jnp.where((state.steps == 0) & (gap <= _LEEWAY * target), _LEEWAY, 1).astype(gap.dtype)
+    target *= leeway
+    final = occasion.idle | (occasion.ends & (gap <= jnp.maximum(target, scales.floor(eps))))
+    strict = jnp.minimum(relative, leeway * scales.local_target(eps))
     known = occasion.decisive & state.certified & jnp.isfinite(gap)
     accepted = known & (gap <= jnp.where(final, relative, strict))
     doubtful = known & ~accepted & (final | (gap <= target))
@@ -138,6 +146,7 @@ def _is_near_minimum(
     """Whether f(x) − min f is within rounding, or in the end within the promise."""
     hessian, noise = Hessian.at(problem, state), _ULPS * tree.epsilon(state.x)
     energy = hessian.energy(_resolved_size(problem, state))
+    energy *= _FACTORISED**2 if supports(problem.lmo, LowRank) else 1
     value, linear, gap = (
         jnp.abs(number).astype(energy.dtype) for number in (state.value, scales.linear, state.gap)
     )
