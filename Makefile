@@ -26,6 +26,11 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m mypy
 
 bench: $(VENV)/.bench
+	$(RUN) -m benchmarks.first_answer
+	$(RUN) -m benchmarks.oracle_only
+	$(RUN) -m benchmarks.wide
+	$(RUN) -m benchmarks.batch
+	$(RUN) -m benchmarks.entropy
 	$(RUN) -m benchmarks.compare
 
 docs: $(VENV)/.docs

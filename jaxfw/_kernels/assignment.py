@@ -13,18 +13,18 @@ _FREE = -1
 _TIE_ROUNDING = 8
 
 
-class Assignment(NamedTuple):
+class PricedColumns(NamedTuple):
     """Row i takes `columns[i]`; `prices` prove that no permutation is cheaper."""
 
     columns: Array
     prices: Array
 
 
-def cold_start(n: int, dtype: jnp.dtype) -> Assignment:
-    return Assignment(jnp.arange(n, dtype=jnp.int32), jnp.zeros(n, dtype))
+def cold_start(n: int, dtype: jnp.dtype) -> PricedColumns:
+    return PricedColumns(jnp.arange(n, dtype=jnp.int32), jnp.zeros(n, dtype))
 
 
-def solve(costs: Array, start: Assignment) -> Assignment:
+def solve(costs: Array, start: PricedColumns) -> PricedColumns:
     """A cheapest permutation for square, finite costs; some permutation for any others."""
     costs, start = lax.stop_gradient((jnp.where(jnp.isfinite(costs), costs, 0), start))
     # Two best responses bring stale prices to the scale of these costs.
@@ -42,7 +42,7 @@ def solve(costs: Array, start: Assignment) -> Assignment:
 
     unmatched = jnp.sum(columns == _FREE, dtype=jnp.int32)
     columns, _, prices = lax.fori_loop(jnp.int32(0), unmatched, augment, (columns, owners, prices))
-    return Assignment(columns, prices)
+    return PricedColumns(columns, prices)
 
 
 def lower_bound(costs: Array, prices: Array) -> Array:
@@ -50,7 +50,7 @@ def lower_bound(costs: Array, prices: Array) -> Array:
     return (costs - prices[None]).min(1).sum() + prices.sum()
 
 
-def regret(costs: Array, assignment: Assignment) -> Array:
+def regret(costs: Array, assignment: PricedColumns) -> Array:
     """A bound on how much more than the cheapest permutation this one costs."""
     reduced = costs - assignment.prices[None]
     return (

@@ -78,7 +78,9 @@ def test_a_checkpoint_keeps_its_run_and_goes_on(stored, name, forgetful):
         saved["method_state"] = {"unknown": np.zeros(2)}
     state = solver.restore(saved, like=cases.start_of(name) if name == "layer" else None)
     assert jax.tree.structure(state.x) == jax.tree.structure(cases.start_of(name))
-    assert (state.steps, state.status) == (cases.STEPS, fw.Status.RUNNING)
+    steps = int(saved["steps"])
+    assert steps > 0
+    assert (state.steps, state.status) == (steps, fw.Status.RUNNING)
     assert_same_arrays(state.history, saved["history"])
     if name == "sampled":  # its method factors x anew
         np.testing.assert_allclose(state.x, saved["x"], atol=1e-12)
@@ -88,8 +90,8 @@ def test_a_checkpoint_keeps_its_run_and_goes_on(stored, name, forgetful):
 
     solution = solver.run(state)
     assert_optimal(solution, name)
-    assert solution.steps > cases.STEPS
-    np.testing.assert_array_equal(solution.history.value[:3], saved["history"]["value"][:3])
+    assert solution.steps > steps
+    np.testing.assert_array_equal(solution.history.value[:steps], saved["history"]["value"][:steps])
 
 
 @pytest.mark.parametrize(

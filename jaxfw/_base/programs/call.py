@@ -15,7 +15,7 @@ from jaxfw._base.programs.arguments import Arguments, Use
 from jaxfw._base.programs.cache import PROGRAMS, USES, Key
 from jaxfw._base.programs.fingerprint import describe
 from jaxfw._base.programs.hoisting import Hoisted
-from jaxfw._base.programs.program import Program, Ready, Transformed, Unforeseen
+from jaxfw._base.programs.program import CachedProgram, Ready, Transformed, Unforeseen
 from jaxfw._base.pytree import Packed
 
 T = TypeVar("T")
@@ -77,9 +77,9 @@ class Call:
         self._arguments.numbers = list(map(_on_device, self._arguments.numbers))
         ready = self._ready_for(first, start, setting)
         if ready.program.is_new and _compiles_ahead(ready, start):
-            lowered = self._cached(first, start, setting, Program.lower)
+            lowered = self._cached(first, start, setting, CachedProgram.lower)
             with _compiling(lowered):
-                self._cached(second, (lowered.out_info,), setting, Program.lower).compile()
+                self._cached(second, (lowered.out_info,), setting, CachedProgram.lower).compile()
         return lambda function, *arrays: self._cached(function, arrays, setting)
 
     def _setting(self, arrays: tuple, is_plain: bool) -> _Setting:
@@ -89,7 +89,11 @@ class Call:
         return _Setting(Key(is_plain, structure, *map(jax.typeof, leaves)), is_plain)
 
     def _cached(
-        self, function: Callable, arrays: tuple, setting: _Setting, act: Callable = Program.__call__
+        self,
+        function: Callable,
+        arrays: tuple,
+        setting: _Setting,
+        act: Callable = CachedProgram.__call__,
     ) -> Any:
         for _ in range(_MOST_TRACES):
             ready = self._ready_for(function, arrays, setting)
@@ -119,7 +123,7 @@ class Call:
         key = Key(shape, functions, arguments.key_of_objects(traces), describe(oracles), tracers)
         if is_traced(oracles and oracles.consts, setting.is_plain and constants):
             raise Transformed
-        program = PROGRAMS.get(key, functools.partial(Program, function, setting.is_plain))
+        program = PROGRAMS.get(key, functools.partial(CachedProgram, function, setting.is_plain))
         hoisted = {use: trace.function for use, trace in traces.items()}
         return Ready(program, arguments, hoisted, constants, uses)
 

@@ -29,7 +29,7 @@ class Unforeseen(Exception):
 class Ready(NamedTuple):
     """A program, with the traces that it is made from and the constants that it takes."""
 
-    program: "Program"
+    program: "CachedProgram"
     arguments: Arguments
     functions: dict[Use, Hoisted]
     constants: list[list]
@@ -37,7 +37,7 @@ class Ready(NamedTuple):
     """All that any call has found this program to have."""
 
 
-class Program:
+class CachedProgram:
     """A jitted function. It reads the user's objects from the call that it runs for."""
 
     def __init__(self, function: Callable[..., Any], is_plain: bool) -> None:

@@ -11,7 +11,7 @@ from jaxfw._base import checks
 from jaxfw._base.pytree import pytree
 from jaxfw._base.status import Status, flag
 from jaxfw._kernels import assignment, doubly_stochastic, plans, select, tree
-from jaxfw._kernels.assignment import Assignment
+from jaxfw._kernels.assignment import PricedColumns
 from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, CompactOracle, Oracle, face_slack, feasibility_slack
@@ -65,10 +65,10 @@ class Birkhoff(CompactOracle):
 
     # Warm starts
 
-    def init_memory(self, like: Array) -> Assignment:
+    def init_memory(self, like: Array) -> PricedColumns:
         return assignment.cold_start(len(like), widen(like).dtype)
 
-    def search(self, direction: Array, memory: Assignment, x: Array, enough: Array) -> Answer:
+    def search(self, direction: Array, memory: PricedColumns, x: Array, enough: Array) -> Answer:
         costs = widen(direction)
         # At an optimum the costs are uᵢ + vⱼ wherever x is positive, so x gives the prices away.
         warm = jax.lax.stop_gradient(costs - memory.prices[None])
@@ -77,7 +77,7 @@ class Birkhoff(CompactOracle):
             costs, memory.prices
         )
         prices = jnp.where(better, fitted, memory.prices)
-        found = assignment.solve(costs, Assignment(memory.columns, prices))
+        found = assignment.solve(costs, PricedColumns(memory.columns, prices))
         return Answer(found.columns, found, error=assignment.regret(costs, found).astype(x.dtype))
 
     # Faces

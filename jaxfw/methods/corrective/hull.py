@@ -19,7 +19,7 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import ManyVertices, supports
 from jaxfw.methods.base import Method
 from jaxfw.methods.corrective.factor import Factor
-from jaxfw.methods.corrective.weights import Point, Slopes, Span, model_minimum, search
+from jaxfw.methods.corrective.weights import Mixture, Slopes, Span, model_minimum, search
 
 _VERTICES_AT_ONCE = 16  # each costs a slot, and later ones are seldom used
 _SPARE_SLOTS = 64  # beyond the dimension, for newcomers and for dependent atoms
@@ -30,7 +30,7 @@ _SURPRISE = 0.01  # a relative error in the decrease that is worth a look at all
 _FLAT_DIGITS = 0.75  # a curvature that shows only after this share of the gap's digits is none
 
 
-class Curvature(NamedTuple):
+class HullMemory(NamedTuple):
     """What one step tells the next."""
 
     factor: Factor
@@ -45,10 +45,10 @@ class _Intake(NamedTuple):
     changed: Array
 
 
-class _Round(NamedTuple):
-    point: Point
+class _Correcting(NamedTuple):
+    point: Mixture
     slopes: Slopes
-    curvature: Curvature
+    curvature: HullMemory
     number: Array
     done: Array
 
@@ -72,7 +72,7 @@ class HullSteps(Method):
         checks.require_fits(state.atom, capacity, "An active set", "capacity")
         capacity = min(capacity, _MOST_SLOTS)
         active = first_active_set(problem.lmo, state.x, state.atom, capacity, state.active_set)
-        curvature = Curvature(Factor.empty(active.weights), jnp.int32(0))
+        curvature = HullMemory(Factor.empty(active.weights), jnp.int32(0))
         return state.replace(active_set=active, method_state=curvature)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -81,11 +81,15 @@ class HullSteps(Method):
         factor = _forgetting(factor, changed | (weights == 0))
 
         tolerance = jnp.maximum(_INNER_SHARE * state.gap, problem.tolerance(state) / 2)
-        here = Point(weights, state.x, state.value, state.grad, state.gradient_calls, state.blocked)
+        here = Mixture(
+            weights, state.x, state.value, state.grad, state.gradient_calls, state.blocked
+        )
         end = lax.while_loop(
             lambda last: ~last.done,
             lambda last: _correct(span, last, state.gap, tolerance),
-            _Round(here, slopes, Curvature(factor, misses), jnp.int32(0), problem.halted(state)),
+            _Correcting(
+                here, slopes, HullMemory(factor, misses), jnp.int32(0), problem.halted(state)
+            ),
         )
         moved = state.replace(
             x=end.point.x,
@@ -136,7 +140,7 @@ def _forgetting(factor: Factor, slots: Array) -> Factor:
     return lax.fori_loop(jnp.int32(0), count, forget, factor)
 
 
-def _correct(span: Span, last: _Round, gap: Array, tolerance: Array) -> _Round:
+def _correct(span: Span, last: _Correcting, gap: Array, tolerance: Array) -> _Correcting:
     """One step of Newton's method on the weights."""
     scores, (factor, misses) = last.slopes.scores, last.curvature
     least = tree.epsilon(last.point.x) ** _FLAT_DIGITS * gap + jnp.finfo(gap.dtype).tiny
@@ -144,7 +148,7 @@ def _correct(span: Span, last: _Round, gap: Array, tolerance: Array) -> _Round:
     path = model_minimum(factor, here.weights, scores)
     there, size, decrease, moved, _ = search(span, here, last.slopes, path)
 
-    def reconsider(after: _Round) -> _Round:
+    def reconsider(after: _Correcting) -> _Correcting:
         slopes = span.slopes(there.grad, there.weights)
         shift, coordinates = size * path.way, -size * path.coordinates
         expected, length, known, inner_gap = reductions.together(
@@ -161,12 +165,14 @@ def _correct(span: Span, last: _Round, gap: Array, tolerance: Array) -> _Round:
         solved = inner_gap <= tolerance + slopes.noise
         missed = misses + there.evaluations - here.evaluations - solved.astype(jnp.int32)
         renews = ~moved | (2 * missed > known.astype(jnp.int32) + 2)
-        curvature = Curvature(
+        curvature = HullMemory(
             factor._replace(known=factor.known & ~renews), jnp.where(renews, 0, missed)
         )
         done = solved | ~moved | (after.number >= _MAX_ROUNDS)
-        return _Round(there, slopes, curvature, after.number, done)
+        return _Correcting(there, slopes, curvature, after.number, done)
 
     foreseen = moved & (size == 1) & (abs(decrease - path.decrease) < _SURPRISE * path.decrease)
-    after = _Round(there, last.slopes, Curvature(path.factor, misses), last.number + 1, foreseen)
+    after = _Correcting(
+        there, last.slopes, HullMemory(path.factor, misses), last.number + 1, foreseen
+    )
     return in_place_when(~foreseen, reconsider, after)

@@ -88,7 +88,10 @@ class Metric(NamedTuple):
         separable = jnp.all(found.alone | ~found.curved)
         in_use = self.in_use | (most > jnp.where(separable, _NOISE, _UNLIKE) * least)
         steady = self.in_use & ~found.alone & (change < _NOISE) & (change > 1 / _NOISE)
+        # Some formulas, like that of `kl_div`, hide their edge: at 0 they give a finite slope.
+        hidden_edge = jnp.any(self.alone & (found.lengths == 0) & (x == 0))
         return state.replace(gradient_calls=state.gradient_calls + found.products), self._replace(
+            met_edge=self.met_edge | hidden_edge,
             units=jnp.where(in_use & ~steady, units, self.units),
             alone=in_use & found.alone,
             in_use=in_use,

@@ -74,7 +74,7 @@ class _RaySearch(NamedTuple):
     rounds: Array
 
 
-class _Krylov(NamedTuple):
+class _Conjugate(NamedTuple):
     solution: Array
     residual: Array
     search: Array
@@ -151,7 +151,7 @@ def _conjugate_gradients(
 ) -> tuple[Array, Array]:
     """Try for the Newton direction with an earlier factor as the preconditioner."""
 
-    def iterate(last: _Krylov) -> _Krylov:
+    def iterate(last: _Conjugate) -> _Conjugate:
         p, residual, search, energy, _, rounds = last
         preconditioned = matmul(matmul(factor, residual), factor)
         energy, before = tree.vdot(residual, preconditioned), energy
@@ -160,10 +160,10 @@ def _conjugate_gradients(
         length = tree.divide(energy, tree.vdot(search, image))
         p, residual = p + length * search, residual - length * image
         excess, size = tree.vdots((residual, residual), (at.dual + p, at.dual + p))
-        return _Krylov(p, residual, search, energy, excess <= _FORCING * size, rounds + 1)
+        return _Conjugate(p, residual, search, energy, excess <= _FORCING * size, rounds + 1)
 
     # The more rows, the more products a new factorisation is worth.
     zeros, most = jnp.zeros_like(at.dual), max(8, len(factor) // 9)
-    first = _Krylov(zeros, at.residual, zeros, zeros[0], jnp.array(False), jnp.int32(0))
+    first = _Conjugate(zeros, at.residual, zeros, zeros[0], jnp.array(False), jnp.int32(0))
     end = lax.while_loop(lambda last: ~last.solved & (last.rounds < most), iterate, first)
     return end.solution, end.solved

@@ -23,7 +23,7 @@ _TINY_DIGITS = 0.75  # a move that leaves this share of the digits of the weight
 _MAX_TRIALS = 64  # by then a move has shrunk below any rounding
 
 
-class Point(NamedTuple):
+class Mixture(NamedTuple):
     """x = Σ wᵢvᵢ with f and its gradient there, and what it took to get there."""
 
     weights: Array
@@ -63,7 +63,7 @@ class Span(NamedTuple):
     def slopes(self, grad: Tree, weights: Array) -> Slopes:
         return Slopes.of(self.active.scores(self.lmo, grad, self.extent), weights, self.usable)
 
-    def evaluate(self, start: Point, path: "Path", size: Array, last: Point) -> Point:
+    def evaluate(self, start: Mixture, path: "Path", size: Array, last: Mixture) -> Mixture:
         """The point at this share of the way to the path's end; blocked if f is not finite."""
         weights = (1 - size) * start.weights + size * path.weights
         # Where vertices cancel, x has finer digits than its weights. A tiny move keeps them.
@@ -72,9 +72,11 @@ class Span(NamedTuple):
         x = self.active.combine(self.lmo, terms, self.extent)
         x = tree.where(is_tiny, tree.add(start.x, x), x)
         value, grad = self.objective.evaluate(x)
-        return Point(weights, x, value, grad, last.evaluations + 1, ~jnp.isfinite(value))
+        return Mixture(weights, x, value, grad, last.evaluations + 1, ~jnp.isfinite(value))
 
-    def learn(self, factor: Factor, at: Point, scores: Array, least: Array) -> tuple[Factor, Point]:
+    def learn(
+        self, factor: Factor, at: Mixture, scores: Array, least: Array
+    ) -> tuple[Factor, Mixture]:
         """Extend the factor to the slots that have weight or should, with the curvature at x.
 
         Each costs one product of the Hessian with the edge that joins it to the heaviest slot.
@@ -100,7 +102,7 @@ class Span(NamedTuple):
         factor = lax.fori_loop(jnp.int32(0), count, include, factor)
         return factor, at._replace(evaluations=at.evaluations + count)
 
-    def _bend(self, at: Point, direction: Tree, room: Array) -> Tree:
+    def _bend(self, at: Mixture, direction: Tree, room: Array) -> Tree:
         """The Hessian times a direction, along which x can move by `room`."""
         if has_hessian(self.objective, at.x):
             return jax.jvp(self.objective.value_and_grad, (at.x,), (direction,))[1][1]
@@ -154,10 +156,10 @@ def model_minimum(factor: Factor, weights: Array, scores: Array) -> Path:
     return end._replace(weights=weights, length=length)
 
 
-class Search(NamedTuple):
+class LineResult(NamedTuple):
     """A point on a segment."""
 
-    point: Point
+    point: Mixture
     size: Array
     """Its share of the way."""
     decrease: Array
@@ -166,12 +168,12 @@ class Search(NamedTuple):
     ended: Array
 
 
-def search(span: Span, start: Point, slopes: Slopes, path: Path) -> Search:
+def search(span: Span, start: Mixture, slopes: Slopes, path: Path) -> LineResult:
     """Backtrack from the end of the path until f is lower. If it never is, stay at the start."""
     eps, way = tree.epsilon(start.x), path.way
     slope, length = reductions.together([-way * slopes.scores], [jnp.abs(way)])
 
-    def attempt(last: Search) -> Search:
+    def attempt(last: LineResult) -> LineResult:
         size = last.size
         trial = span.evaluate(start, path, size, last.point)
         bend = tree.vdot(tree.sub(trial.grad, start.grad), tree.sub(trial.x, start.x))
@@ -191,10 +193,10 @@ def search(span: Span, start: Point, slopes: Slopes, path: Path) -> Search:
         futile |= finite & (size * slope <= eps * length * slopes.noise)
         trial = trial._replace(blocked=~finite | (last.point.blocked & (size < 1)))
         size = jnp.where(accepted, size, share * size)
-        return Search(trial, size, decrease, accepted, accepted | futile)
+        return LineResult(trial, size, decrease, accepted, accepted | futile)
 
     no = jnp.array(False)
-    first = Search(start, jnp.ones_like(slope), jnp.zeros_like(slope), no, no)
+    first = LineResult(start, jnp.ones_like(slope), jnp.zeros_like(slope), no, no)
     end = lax.while_loop(lambda last: ~last.ended, attempt, first)
     stayed = start._replace(evaluations=end.point.evaluations, blocked=end.point.blocked)
     return end._replace(point=tree.where(end.accepted, end.point, stayed))
