@@ -39,6 +39,7 @@ class Lazifiable:
         raise NotImplementedError(f"{type(self).__name__} must define advance(problem, state).")
 
     def step(self, problem: Problem, state: State) -> State:
+        """`advance`, then the next step's oracle call, so that the loop sees the new gap."""
         state = self.advance(problem, state)
         return state if self.lazy else problem.consult(state)
 

@@ -47,12 +47,15 @@ class BlendedPairwise(ActiveSetMethod):
         3. if κ⟨g, a − s⟩ ≥ Φ:  d ← a − s,  γmax ← w(a)
            else:                d ← x − v,  γmax ← 1,  S ← S ∪ {v}
         4. γ ← argmin f(x − γd) over [0, γmax],  x ← x − γd,  drop from S what has no weight left
+
+        The other active-set methods borrow this function, with moves of their own. Their
+        `local_move` may be None.
         """
         # 1. The gap ⟨g, a − s⟩ of the local step.
         hull = Hull.at(problem.lmo, state)
         _, local_gap = self.local_move(hull) or (None, jnp.zeros_like(state.gap))
 
-        # 2. Unless the method is lazy, the last step has ended with the oracle call at this x.
+        # 2. Unless the method is lazy, `Lazifiable.step` has called the oracle at this x.
         if self.lazy:
             phi = state.method_state.phi
             state, v, phi = self.find_lazily(problem, state, phi, local_gap, *hull.best_stored())
@@ -61,6 +64,7 @@ class BlendedPairwise(ActiveSetMethod):
         state = state.replace(method_state=state.method_state._replace(phi=phi))
 
         # 3. The branches differ in d and γmax alone, so one line search serves both.
+        # `admit` may change the slots, so the local move is formed again after it.
         is_local = self.prefers_local(local_gap, phi)
         state, hull, slot = admit(self, problem, state, hull, v, when=~is_local)
         local, _ = self.local_move(hull) or (None, None)
