@@ -20,15 +20,16 @@ _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 @pytree
 class SparseMatrix:
-    """The entries `data[k]` at `(row[k], col[k])`. Repeated ones add up.
+    """The numbers `entries[k]` at `(rows[k], columns[k])`. Repeated ones add up.
 
-    Spare room holds entries just outside: in row `shape[0]`, or in column `shape[1]`.
+    Spare room holds entries just outside: in row `shape[0]`, or in column `shape[1]`. That is
+    why the fields avoid SciPy's names, by which an objective would read them.
     It has the products `X @ w`, `X.T @ r`, `r @ X` and `X.dot(w)` with vectors and matrices.
     """
 
-    data: Any
-    row: Any
-    col: Any
+    entries: Any
+    rows: Any
+    columns: Any
     shape: tuple[int, int] = static()
     starts: Any = None
     """Where each column's entries start, and the last one's end; None unless they are in order."""
@@ -40,11 +41,11 @@ class SparseMatrix:
 
     @property
     def dtype(self) -> Any:
-        return self.data.dtype
+        return self.entries.dtype
 
     @property
     def T(self) -> "SparseMatrix":
-        return SparseMatrix(self.data, self.col, self.row, (self.shape[1], self.shape[0]))
+        return SparseMatrix(self.entries, self.columns, self.rows, (self.shape[1], self.shape[0]))
 
     def transpose(self) -> "SparseMatrix":
         return self.T
@@ -59,12 +60,12 @@ class SparseMatrix:
                 f"A sparse matrix of shape {self.shape} cannot multiply an array of shape "
                 f"{other.shape}. Give it a vector or a matrix with {self.shape[1]} rows."
             )
-        data = jnp.asarray(self.data).reshape(-1, *[1] * (other.ndim - 1))
+        data = jnp.asarray(self.entries).reshape(-1, *[1] * (other.ndim - 1))
         # One more entry on each side serves the spare room, at half the cost of checking bounds.
         other = jnp.concatenate([other, jnp.zeros((1, *other.shape[1:]), other.dtype)])
-        terms = data * other.at[self.col].get(**_UNCHECKED)
+        terms = data * other.at[self.columns].get(**_UNCHECKED)
         sums = jnp.zeros((self.shape[0] + 1, *other.shape[1:]), terms.dtype)
-        return sums.at[self.row].add(terms, **_UNCHECKED)[:-1]
+        return sums.at[self.rows].add(terms, **_UNCHECKED)[:-1]
 
     def __rmatmul__(self, other: Any) -> Array:
         return (self.T @ jnp.asarray(other).T).T
@@ -76,22 +77,22 @@ class SparseMatrix:
         if axis is None:
             return self.sum(1).sum()
         matrix = (self.T, self)[axis]
-        return matrix @ jnp.ones(matrix.shape[1], jnp.result_type(self.data))
+        return matrix @ jnp.ones(matrix.shape[1], jnp.result_type(self.entries))
 
     def toarray(self) -> Array:
-        dense = jnp.zeros(self.shape, jnp.result_type(self.data))
-        return dense.at[self.row, self.col].add(self.data, mode="drop")
+        dense = jnp.zeros(self.shape, jnp.result_type(self.entries))
+        return dense.at[self.rows, self.columns].add(self.entries, mode="drop")
 
     def take_columns(self, index: Array) -> "SparseMatrix":
         """`X[:, index]` for distinct indices. Its entries are NaN if they exceed their room.
 
         With `starts` the cost is that of these columns alone, and the room suffices.
         """
-        (height, width), count, stored = self.shape, len(index), len(self.data)
+        (height, width), count, stored = self.shape, len(index), len(self.entries)
         depth = self.depth or _GUESSED_CROWDING * -(-stored // width)
         slots = jnp.arange(min(stored, count * depth), dtype=jnp.int32)
         if self.starts is None:
-            place = _places(index, width).at[self.col].get(mode="fill", fill_value=count)
+            place = _places(index, width).at[self.columns].get(mode="fill", fill_value=count)
             (entry,) = jnp.nonzero(place < count, size=len(slots), fill_value=0)
             col, used = place[entry], jnp.sum(place < count)
         else:
@@ -99,15 +100,15 @@ class SparseMatrix:
             ends = jnp.cumsum(last - first)
             col = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"))
             entry, used = slots + (last - ends).at[col].get(mode="clip"), ends[-1]
-        data, row = (jnp.asarray(a).at[entry].get(mode="clip") for a in (self.data, self.row))
+        data, row = (jnp.asarray(a).at[entry].get(mode="clip") for a in (self.entries, self.rows))
         data = jnp.where(used > len(slots), jnp.nan, jnp.where(slots < used, data, 0))
         row, col = jnp.where(slots < used, row, height), jnp.where(slots < used, col, count)
         return SparseMatrix(data, row, col, (height, count))
 
     def take_rows(self, index: Array) -> "SparseMatrix":
         """`X[index]` for distinct indices, in as much room as X takes."""
-        row = _places(index, len(self)).at[self.row].get(mode="fill", fill_value=len(index))
-        return SparseMatrix(self.data, row, self.col, (len(index), self.shape[1]))
+        row = _places(index, len(self)).at[self.rows].get(mode="fill", fill_value=len(index))
+        return SparseMatrix(self.entries, row, self.columns, (len(index), self.shape[1]))
 
 
 def _places(index: Array, size: int) -> Array:
@@ -145,7 +146,7 @@ def as_sparse(matrix: Any, *, by_columns: bool = False) -> SparseMatrix:
         return matrix
     import scipy.sparse
 
-    data, row, col = map(np.asarray, (matrix.data, matrix.row, matrix.col))
+    data, row, col = map(np.asarray, (matrix.entries, matrix.rows, matrix.columns))
     used = (row < matrix.shape[0]) & (col < matrix.shape[1])
     return _from_scipy(scipy.sparse.csc_array((data[used], (row[used], col[used])), matrix.shape))
 

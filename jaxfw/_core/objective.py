@@ -80,6 +80,10 @@ class Objective:
         assign(self, args=checks.as_args(self.args))
 
     @property
+    def calls_the_host(self) -> bool:
+        return isinstance(self.fun, HostObjective)
+
+    @property
     def is_quadratic(self) -> bool:
         return isinstance(self.fun, Quadratic)
 

@@ -93,7 +93,7 @@ class Quadratic:
 def times(matrix: Any, vector: Array) -> Array:
     """The product with a dense or a sparse matrix, in the precision of the vector."""
     if isinstance(matrix, SparseMatrix):
-        return replace(matrix, data=matrix.data.astype(vector.dtype)) @ vector
+        return replace(matrix, entries=matrix.entries.astype(vector.dtype)) @ vector
     return tree.matmul(jnp.asarray(matrix).astype(vector.dtype), vector)
 
 
@@ -121,5 +121,7 @@ def _as_operator(A: Any) -> Any:
 
 def _symmetric_part(A: SparseMatrix) -> SparseMatrix:
     join: Any = jnp.concatenate if checks.is_traced(A) else np.concatenate
-    data, row, col = map(join, [(A.data, A.data.conj()), (A.row, A.col), (A.col, A.row)])
+    data, row, col = map(
+        join, [(A.entries, A.entries.conj()), (A.rows, A.columns), (A.columns, A.rows)]
+    )
     return as_sparse(SparseMatrix(data / 2, row, col, A.shape), by_columns=True)

@@ -5,13 +5,12 @@ from jax import Array
 
 from jaxfw._base.checks import is_from
 from jaxfw._base.pytree import pytree, replace
-from jaxfw._base.status import Status
 from jaxfw._core.capacity import capacities
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.loop import Loop
-from jaxfw.methods.base import Method
+from jaxfw.methods.base import Method, steps_next
 
 
 @pytree
@@ -40,7 +39,7 @@ def is_due(loop: Loop, state: State) -> Array:
     if state.active_set is None or _roomier(loop, state) is None:
         return jnp.array(False)
     is_full = jnp.all(state.active_set.mask[:-1])
-    return is_full & (state.status == Status.RUNNING.value) & ~state.monitor.audit_due
+    return is_full & steps_next(state)
 
 
 def grow(loop: Loop, state: State) -> State:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxfw._base import checks
+from jaxfw._base.status import Status
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels.tree import Tree
@@ -23,6 +24,11 @@ class Stages(NamedTuple):
     common: "Method"
     rare: "Method"
     is_due: Callable[[State], Array]
+
+
+def steps_next(state: State) -> Array:
+    """Whether the loop's next move is a step, and neither an audit nor the end."""
+    return (state.status == Status.RUNNING.value) & ~state.monitor.audit_due
 
 
 class Method:

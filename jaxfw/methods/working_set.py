@@ -24,7 +24,7 @@ from jaxfw._kernels import select, tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import Projection, SparseVertices, supports
-from jaxfw.methods.base import Method, Stages
+from jaxfw.methods.base import Method, Stages, steps_next
 from jaxfw.methods.corrective.projected import ProjectedSteps
 
 _LEAST_SIZE = 512  # a step in a smaller set is no cheaper
@@ -107,7 +107,7 @@ class WorkingSets(Method):
     def stages(self, problem: Problem, state: State) -> Stages | None:
         if not _has_sets(state):
             return ProjectedSteps().stages(problem, state)
-        return Stages(SetRound(self.size), WholeSteps(), _waits)
+        return Stages(SetRound(self.size), WholeSteps(), lambda s: _waits(s) & steps_next(s))
 
     def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
         return ProjectedSteps().decompose(lmo, state)

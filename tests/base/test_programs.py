@@ -169,6 +169,33 @@ def test_a_callable_pytree_is_a_function_only_where_it_is_called(monkeypatch):
         assert_allclose(x.weights, target.clip(0, 0.5), atol=1e-8)
 
 
+def test_sparse_matrices_and_tables_keep_their_attributes():
+    apply, x = programs.jit(lambda function, *args: function(*args)), jnp.ones(13)
+    matrix, table = scipy.sparse.coo_array(np.full((5, 13), 2.0)), pd.DataFrame(np.eye(13))
+    assert apply(lambda x, R: x[R.col] @ R.data / len(R.row), x, matrix) == 2
+    assert apply(lambda x, R, t: (R @ x).sum() + x @ t.mean().values, x, matrix, table) == 131
+    assert apply(functools.partial(lambda x, t: (t @ x).sum()), x, table) == 13
+    assert apply(functools.partial(lambda x, t: x * np.size(t.mean())), x, table)[0] == 13
+    with pytest.raises(AttributeError, match="either as in `X @ w`"):
+        apply(lambda x, R: (R @ x).sum() + R.data.mean(), x, matrix)
+
+
+@pytest.mark.defaults
+def test_a_jitted_function_hides_no_change_of_an_argument():
+    target = FIRST.copy()
+    held = jax.jit(lambda x: x @ target)
+    held(np.ones(3))
+    target[:] = SECOND
+    assert_allclose(nearest(distance, (target,), tol=1e-5), SECOND, atol=1e-4)
+
+
+@slow
+def test_a_host_objective_gets_functions_as_they_are():
+    fun = fw.HostObjective(lambda x, t: np.sum((x - t()) ** 2), lambda x, t: 2 * (x - t()))
+    for target in (FIRST, SECOND):
+        assert_allclose(nearest(fun, (target.copy,), tol=1e-9), target, atol=1e-8)
+
+
 def test_a_changed_branch_gives_another_program():
     switch = types.SimpleNamespace(reversed=False)
 

@@ -163,3 +163,11 @@ def test_other_problems_keep_the_usual_method(fun, lmo, options):
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.slow
+def test_steps_in_all_entries_heed_the_step_limit():
+    curvatures = np.random.default_rng(0).uniform(1, 100, 5000)
+    f = fw.Quadratic(sp.diags_array(curvatures))
+    solution = fw.minimize(f, fw.lmo.Simplex(), np.zeros(5000), max_steps=3)
+    assert (solution.status, solution.steps) == (fw.Status.MAX_STEPS, 3)

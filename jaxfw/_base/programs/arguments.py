@@ -81,13 +81,16 @@ class Arguments:
 
     def __init__(self, args: tuple) -> None:
         self.has_own_oracle = self._has_host = False
+        self._for_host: set[int] = set()
         leaves, self._structure = jax.tree.flatten(args, is_leaf=self._is_function)
         if any(map(_binds_arguments, leaves)):
             leaves, self._structure = jax.tree.flatten(_opened(args), is_leaf=self._is_function)
         self._are_numbers = tuple(map(is_traceable, leaves))
-        self.numbers = [leaf for leaf in leaves if is_traceable(leaf)]
+        # For an array that it has seen before, JAX may reuse an old float32 copy. A view is new.
+        numbers = (leaf for leaf in leaves if is_traceable(leaf))
+        self.numbers = [leaf.view() if type(leaf) is np.ndarray else leaf for leaf in numbers]
         self._objects = [leaf for leaf in leaves if not is_traceable(leaf)]
-        self._roles = list(map(Role.of, self._objects))
+        self._roles = [Role.DATA if id(o) in self._for_host else Role.of(o) for o in self._objects]
         self.has_functions = Role.FUNCTION in self._roles
         kinds = (
             value if role is Role.VALUE else role if role is Role.FUNCTION else type(value)
@@ -150,7 +153,9 @@ class Arguments:
 
     def _is_function(self, node: Any) -> bool:
         if is_from(type(node), "jaxfw"):
-            self._has_host |= getattr(type(node), "calls_the_host", False)
+            if getattr(node, "calls_the_host", False):
+                self._has_host, passed = True, jax.tree.leaves(getattr(node, "args", ()))
+                self._for_host.update(id(leaf) for leaf in passed if callable(leaf))
             return False
         if type(node) in (tuple, list, dict, float, int, type(None)):
             return False

@@ -1,68 +1,63 @@
 """Calls to a user's JAX function whose arguments hold DataFrames, Series or sparse matrices."""
 
-import contextlib
+import functools
 import itertools
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
 from jaxfw._base.checks import as_array
 from jaxfw._base.pytree import Packed, is_traceable
 from jaxfw._base.sparse import as_sparse, is_scipy_sparse
 
-Reading = tuple[int, ...]
-"""The places of the frames that are passed as arrays."""
-
-_MOST_TRIES = 16  # every reading of up to four frames
-_LAST_READING: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
-def is_array_like(leaf: Any) -> bool:
-    """Whether NumPy can read it as an array, though JAX cannot."""
-    return hasattr(type(leaf), "__array__") and not is_traceable(leaf)
+_MOST_TRIES = 16  # every choice among up to four objects
+_ADVICE = (
+    "Here the tables and sparse matrices in args were converted for JAX. As they are, they gave "
+    "{}. Use each one either as in `X @ w`, or through its attributes."
+)
 
 
 def call_with_arrays(function: Callable[..., Any], args: tuple, keywords: dict) -> Any:
-    """Call the function with its sparse matrices converted, and its frames in a form that it takes.
+    """Call the function with as few of its frames and sparse matrices converted as it takes.
 
-    A function may read `frame.values` or a column, or it may write `frame @ w`. So each frame is
-    passed as it is if that works, and else as an array.
+    It may read `frame.values` or `matrix.data`, or it may write `X @ w`, for which JAX needs them
+    converted. Each try has a trace of its own, so that a failed one leaves nothing in the program.
     """
     leaves, structure = jax.tree.flatten((args, keywords))
-    leaves = [as_sparse(leaf) if is_scipy_sparse(leaf) else leaf for leaf in leaves]
-    frames = tuple(i for i, leaf in enumerate(leaves) if is_array_like(leaf))
-
-    def call(reading: Reading) -> Any:
-        read = (jnp.asarray(as_array(x)) if i in reading else x for i, x in enumerate(leaves))
-        args, keywords = jax.tree.unflatten(structure, read)
+    if not (places := tuple(i for i, leaf in enumerate(leaves) if _is_convertible(leaf))):
         return function(*args, **keywords)
 
-    if not frames:
-        return call(())
-    # Failed tries are slow, so start with what this code took the last time.
-    last = _LAST_READING.setdefault(getattr(function, "__code__", type(function)), {})
-    with contextlib.suppress(Exception):
-        return call(last[frames])
-    last[frames] = _working_reading(call, frames)
-    return call(last[frames])
+    def call(converted: tuple[int, ...]) -> Packed:
+        read = (_converted(leaf) if i in converted else leaf for i, leaf in enumerate(leaves))
+        args, keywords = jax.tree.unflatten(structure, read)
+        return Packed.of(function(*args, **keywords))
 
-
-def _working_reading(call: Callable[[Reading], Any], frames: Reading) -> Reading:
-    """Each try has a trace of its own, so that a failed one leaves nothing in the program."""
-    mixed = (itertools.combinations(frames, count) for count in range(1, len(frames)))
-    errors = {}
-    for reading in [(), frames, *itertools.islice(itertools.chain(*mixed), _MOST_TRIES - 2)]:
+    as_they_are = None
+    for converted in _choices(places):
         try:
-            jax.eval_shape(lambda reading=reading: Packed.of(call(reading)))
+            traced, result = jax.make_jaxpr(functools.partial(call, converted), return_shape=True)()
         except Exception as error:
-            errors[reading] = error
+            as_they_are = as_they_are or f"{error!r:.200}"
+            if converted == places:
+                error.add_note(_ADVICE.format(as_they_are))
+                raise
         else:
-            return reading
-    errors[frames].add_note(
-        "Here the DataFrames and Series in args were passed as arrays. Passed as they are, they "
-        f"gave {errors[()]!r:.200}. Use each one either as an array, or through `.values`."
-    )
-    raise errors[frames]
+            break
+    return Packed(jaxpr_as_fun(traced)(), result.remainder).unpack()
+
+
+def _choices(places: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """From none of them to all."""
+    some = (itertools.combinations(places, count) for count in range(len(places)))
+    return itertools.chain(itertools.islice(itertools.chain(*some), _MOST_TRIES - 1), [places])
+
+
+def _is_convertible(leaf: Any) -> bool:
+    return (hasattr(type(leaf), "__array__") and not is_traceable(leaf)) or is_scipy_sparse(leaf)
+
+
+def _converted(leaf: Any) -> Any:
+    return as_sparse(leaf) if is_scipy_sparse(leaf) else jnp.asarray(as_array(leaf))

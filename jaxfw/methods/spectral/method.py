@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree, static
-from jaxfw._base.status import Status
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import matrices, tree
@@ -16,7 +15,7 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import FullRank, LowRank, supports
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.methods.barzilai_borwein import Stepper, attempt
-from jaxfw.methods.base import Method, Stages, require_ability
+from jaxfw.methods.base import Method, Stages, require_ability, steps_next
 from jaxfw.methods.spectral import factored
 from jaxfw.methods.spectral.widths import Level, Widths
 
@@ -116,8 +115,7 @@ class Spectral(Method):
 
     def stages(self, problem: Problem, state: State) -> Stages | None:
         def is_wider(state: State) -> Array:
-            goes_on = (state.status == Status.RUNNING.value) & ~state.monitor.audit_due
-            return goes_on & (state.method_state.level.number > 0)
+            return steps_next(state) & (state.method_state.level.number > 0)
 
         has_wider = len(self._widths(problem.lmo, state.x).each) > 1
         return Stages(_FirstWidth(self.rank), self, is_wider) if has_wider else None
