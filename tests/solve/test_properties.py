@@ -149,7 +149,9 @@ def truthful_solve(region, method, recipe, single=False, tol=None):
         assert reported >= value - judged(n.centre, n)[0] - noise, "the gap is no bound"
     if status == fw.Status.CONVERGED:
         assert gap <= tolerance + noise, "the judge does not agree"
-        assert tol is not None or tolerance <= 16 * eps**0.5 * size, "the tolerance is too loose"
+        # Values that are rounded by δ resolve a gap of √(δ · curvature), and the offset is in δ.
+        resolved = np.sqrt(eps * (size + n.offset) * size)
+        assert tol is not None or tolerance <= 16 * resolved, "the tolerance is too loose"
     return status
 
 
