@@ -45,7 +45,7 @@ def pays(loop: Loop, state: State) -> bool:
 def run(loop: Loop, state: State) -> State:
     """Step until the run ends, needs a rare step or a thorough audit, or gets far ahead."""
     whole = Stages(loop.method, loop.method, lambda _: jnp.array(False))
-    common, _, is_rare_due = loop.method.stages(loop.problem, state) or whole
+    common, _, is_rare_due, _ = loop.method.stages(loop.problem, state) or whole
     first = state.steps
 
     def limit(state: State) -> Array:

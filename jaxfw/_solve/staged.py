@@ -27,10 +27,11 @@ class Next(enum.IntEnum):
     """What the common part hands over to."""
 
     END = 0
-    RARE_STEPS = 1
-    THOROUGH_AUDIT = 2
-    GROWTH = 3
-    START_IN_THE_DOMAIN = 4
+    THOROUGH_AUDIT = 1
+    GROWTH = 2
+    START_IN_THE_DOMAIN = 3
+    RARE_STEPS = 4
+    """The numbers that follow stand for its shortcuts."""
 
 
 def solve(call: Call, start: Any) -> Solution:
@@ -38,19 +39,16 @@ def solve(call: Call, start: Any) -> Solution:
     begin = _with_small_start(entries.begin_lightly)
     run = call.in_stages(begin, common_steps, (start,))
     state, searched = run(begin, start), False
-    parts = {
-        Next.RARE_STEPS: rare_steps,
-        Next.THOROUGH_AUDIT: thorough_audit,
-        Next.GROWTH: growth.grow,
-    }
+    parts: dict[int, Callable] = {Next.THOROUGH_AUDIT: thorough_audit, Next.GROWTH: growth.grow}
     while True:
         solution, following = run(common_steps, state)
-        if (following := Next(int(following))) == Next.START_IN_THE_DOMAIN and not searched:
+        if (following := int(following)) == Next.START_IN_THE_DOMAIN and not searched:
             state, searched = run(_with_small_start(entries.begin), start), True
-            continue
-        if following in (Next.END, Next.START_IN_THE_DOMAIN):
+        elif following in (Next.END, Next.START_IN_THE_DOMAIN):
             return solution
-        state = run(parts[following], solution.state)
+        else:
+            part = parts.get(following) or _rare_part(following - Next.RARE_STEPS)
+            state = run(part, solution.state)
 
 
 @functools.cache  # programs are known by their function
@@ -69,13 +67,23 @@ def common_steps(loop: Loop, state: State) -> tuple[Solution, Array]:
     following = jnp.where(growth.is_due(loop, state), Next.GROWTH.value, following)
     has_no_start = (state.status == Status.NON_FINITE.value) & jnp.isinf(state.value)
     following = jnp.where(has_no_start, Next.START_IN_THE_DOMAIN.value, following)
-    return Solution.of(loop, state), jnp.where(is_due(state), Next.RARE_STEPS.value, following)
+    for number, (_, applies) in enumerate(_rare_parts(stages), Next.RARE_STEPS):
+        following = jnp.where(applies(state), number, following)
+    return Solution.of(loop, state), following
 
 
-def rare_steps(loop: Loop, state: State) -> State:
-    loop = loop.with_method()
-    stages: Any = _stages(loop, state)
-    return lax.while_loop(stages.is_due, replace(loop, method=stages.rare).advance, state)
+@functools.cache
+def _rare_part(number: int) -> Callable[[Loop, State], State]:
+    def rare_steps(loop: Loop, state: State) -> State:
+        loop = loop.with_method()
+        method, applies = _rare_parts(_stages(loop, state))[number]
+        return lax.while_loop(applies, replace(loop, method=method).advance, state)
+
+    return rare_steps
+
+
+def _rare_parts(stages: Stages | None) -> tuple:
+    return () if stages is None else ((stages.rare, stages.is_due), *stages.shortcuts)
 
 
 def thorough_audit(loop: Loop, state: State) -> State:

@@ -24,6 +24,8 @@ class Stages(NamedTuple):
     common: "Method"
     rare: "Method"
     is_due: Callable[[State], Array]
+    shortcuts: tuple[tuple["Method", Callable[[State], Array]], ...] = ()
+    """Parts of `rare` that are quicker to compile, each with the test of when it will do."""
 
 
 def steps_next(state: State) -> Array:

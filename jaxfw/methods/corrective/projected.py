@@ -1,5 +1,6 @@
 """`FullyCorrective` in the region itself, for an oracle with a projection."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -44,13 +45,25 @@ class Review(NamedTuple):
         return cls(step, period, gap / _GOOD_PERIOD, jnp.full_like(gap, jnp.inf), jnp.array(False))
 
 
+class Rest(enum.IntEnum):
+    """What a step still lacks."""
+
+    NOTHING = 0
+    MEASUREMENT = 1
+    """Of the metric, after a failed review; and what follows from it."""
+    PLAIN_CORRECTION = 2
+    WORK_IN_THE_METRIC = 3
+
+    def is_due(self, state: State) -> Array:
+        return state.method_state.rest == self.value
+
+
 class ProjectedMemory(NamedTuple):
     descent: Descent
     review: Review
     metric: Metric | None
     """None unless the oracle takes one."""
-    unfinished: Array
-    """Whether the step still lacks its rare part."""
+    rest: Array
 
 
 @pytree
@@ -71,7 +84,7 @@ class ProjectedSteps(Method):
         review = Review.after(jnp.int32(0), jnp.int32(self.first_period), state.gap)
         metric = Metric.first(problem, state) if takes_metric(problem.lmo, state.x) else None
         descent = Descent.first(problem, state, _plain_units(problem, state, metric))
-        memory = ProjectedMemory(descent, review, metric, jnp.array(False))
+        memory = ProjectedMemory(descent, review, metric, jnp.int32(Rest.NOTHING))
         return state.replace(active_set=None, method_state=memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -88,9 +101,10 @@ class ProjectedSteps(Method):
         review = tree.where(in_metric, review, _reviewed(problem, state, review, descent.taken))
         if metric is not None:
             metric = metric._replace(met_edge=metric.met_edge | state.blocked)
-        unfinished = in_metric | review.failed
-        state = state.replace(method_state=ProjectedMemory(descent, review, metric, unfinished))
-        return when(unfinished, lambda s: _finished(problem, s), state) if self.finishes else state
+        rest = jnp.where(review.failed, jnp.int32(Rest.MEASUREMENT), jnp.int32(Rest.NOTHING))
+        rest = jnp.where(in_metric, jnp.int32(Rest.WORK_IN_THE_METRIC), rest)
+        state = state.replace(method_state=ProjectedMemory(descent, review, metric, rest))
+        return when(rest, lambda s: _finished(problem, s), state) if self.finishes else state
 
     def steps_taken(self, state: State) -> Array:
         memory = state.method_state
@@ -101,7 +115,11 @@ class ProjectedSteps(Method):
     def stages(self, problem: Problem, state: State) -> Stages | None:
         if not _has_rare_part(problem, state):
             return None
-        return Stages(ProjectedSteps(False), RareSteps(), lambda s: s.method_state.unfinished)
+        stages = Stages(ProjectedSteps(False), RareSteps(), lambda s: ~Rest.NOTHING.is_due(s))
+        if state.method_state.metric is None or has_widths(problem, state.x):
+            return stages
+        parts = Rest.MEASUREMENT, Rest.PLAIN_CORRECTION
+        return stages._replace(shortcuts=tuple((RareSteps(part), part.is_due) for part in parts))
 
     def decompose(self, lmo: Any, state: State) -> tuple[Array, Tree]:
         if supports(lmo, InFace):
@@ -113,10 +131,23 @@ class ProjectedSteps(Method):
 class RareSteps(Method):
     """What `ProjectedSteps` left unfinished, after the steps that it did take have been counted."""
 
+    only: Rest | None = static(None)
+    """A hard problem in like units needs no code for steps in the metric."""
+
     def step(self, problem: Problem, state: State) -> State:
-        memory = state.method_state
-        counted = memory._replace(descent=memory.descent._replace(taken=jnp.int32(0)))
-        return _finished(problem, state.replace(method_state=counted))
+        state = _with(state, descent=state.method_state.descent._replace(taken=jnp.int32(0)))
+        if self.only is None:
+            return _finished(problem, state)
+        metric, stepper = state.method_state.metric, state.method_state.descent.stepper
+        if self.only is Rest.PLAIN_CORRECTION:
+            state = _corrected(problem, _with(state, metric=None), jnp.array(True))
+            return _with(state, metric=metric, rest=jnp.int32(Rest.NOTHING))
+        measured, metric = metric.measured(problem, state, stepper.curvature)
+        return tree.where(
+            metric.in_use,
+            _with(state, rest=jnp.int32(Rest.WORK_IN_THE_METRIC)),
+            _with(measured, metric=metric, rest=jnp.int32(Rest.PLAIN_CORRECTION)),
+        )
 
     def steps_taken(self, state: State) -> Array:
         return state.method_state.descent.taken
@@ -124,7 +155,7 @@ class RareSteps(Method):
 
 def _finished(problem: Problem, state: State) -> State:
     """Steps in the metric, or what a failed review calls for."""
-    descent, review, metric, _ = memory = state.method_state
+    descent, review, metric, _ = state.method_state
     slow, coupled = review.failed, jnp.array(True)
     if metric is not None:
         count = jnp.where(slow, 1, _steps_to_review(problem, state))
@@ -140,10 +171,14 @@ def _finished(problem: Problem, state: State) -> State:
     def correct(state: State) -> State:
         return _corrected(problem, state, coupled)
 
-    memory = memory._replace(descent=descent, review=review, metric=metric)
-    return when(
-        slow, correct, state.replace(method_state=memory._replace(unfinished=jnp.array(False)))
+    state = state.replace(
+        method_state=ProjectedMemory(descent, review, metric, jnp.int32(Rest.NOTHING))
     )
+    return when(slow, correct, state)
+
+
+def _with(state: State, **changes: Any) -> State:
+    return state.replace(method_state=state.method_state._replace(**changes))
 
 
 def _corrected(problem: Problem, state: State, needed: Array) -> State:
