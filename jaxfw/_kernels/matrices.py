@@ -49,6 +49,11 @@ def orthonormal(columns: Array) -> Array:
     return jnp.linalg.qr(columns)[0]
 
 
+def sketched_range(matrix: Array, width: int) -> Array:
+    """So many orthonormal columns. They span those of a matrix whose rank is lower."""
+    return orthonormal(tree.matmul(matrix, noise((matrix.shape[1], width), 0, matrix.dtype)))
+
+
 def orthonormal_beside(basis: Array, columns: Array) -> Array:
     """Orthonormal columns that are orthogonal to `basis`, and with it span these.
 

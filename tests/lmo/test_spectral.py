@@ -154,3 +154,13 @@ def test_projection_derivatives_at_repeated_and_zero_values(kind, shape, dtype):
 def test_a_variable_that_cannot_fit_is_refused(region, x, message):
     with pytest.raises(ValueError, match=message):
         region.argmin(x)
+
+
+@pytest.mark.parametrize("rank", [3, 17, 150])
+def test_membership_of_large_matrices_at_any_rank(rank):
+    rng = np.random.default_rng(rank)
+    vectors, values = np.linalg.qr(rng.normal(size=(150, rank)))[0], rng.dirichlet(np.ones(rank))
+    negative = np.r_[-1e-3, values[1] + values[0] + 1e-3, values[2:]]
+    for region in (lmo.Spectraplex(), lmo.NuclearBall()):
+        assert contains(region, (vectors * values) @ vectors.T)
+        assert not contains(region, (vectors * negative) @ vectors.T)

@@ -65,8 +65,7 @@ def _leading_factors(lmo: RankOneHull, state: State, width: int) -> Factors:
     """Those of the matrix of x, if its rank is within the width."""
     x = matrices.widen(state.x)
     if supports(lmo, FullRank):
-        probes = matrices.noise((x.shape[1], width), 0, x.dtype)
-        basis = matrices.orthonormal(tree.matmul(x, probes))
+        basis = matrices.sketched_range(x, width)
         right, values, mixes = matrices.svd(matrices.adjoint_times(x, basis))
         return Factors(tree.matmul(basis, mixes), values, right)
     assert state.active_set is not None

@@ -1,6 +1,7 @@
 """The nuclear-norm ball."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +13,9 @@ from jaxfw._kernels.control import when
 from jaxfw.lmo.base import feasibility_slack
 from jaxfw.lmo.spectral.low_rank import Factors
 from jaxfw.lmo.spectral.rank_one import Eigenproblem, RankOneHull
-from jaxfw.lmo.spectral.region import MatrixRegion
+from jaxfw.lmo.spectral.region import NARROW_SKETCH, SKETCHED_SIZE, MatrixRegion
 
-_SKETCHED_SIZE = 128  # up to here, all the singular values cost little
-_SKETCH_SHARE = 8  # a sketch has this many times fewer columns
+_SKETCH_SHARE = 8  # the second sketch has this many times fewer columns
 
 
 class Pair(NamedTuple):
@@ -81,10 +81,14 @@ class NuclearBall(PairHull, MatrixRegion):
         allowed = self.radius_for(scaled) * (1 + feasibility_slack(x)) + rounding
         # The nuclear norm lies between the 2-norm and the 1-norm of the rows' lengths.
         inside, possible = scale * lengths.sum() <= allowed, scale * size <= allowed
-        if side > _SKETCHED_SIZE:
-            unknown = possible & ~inside
-            inside = when(unknown, lambda _: scale * _sketched_norm(scaled) <= allowed, inside)
-        inside = when(possible & ~inside, lambda _: scale * _norm(scaled) <= allowed, inside)
+
+        def is_within(bound: Callable[[Array], Array], _: Array) -> Array:
+            return scale * bound(scaled) <= allowed
+
+        widths = (NARROW_SKETCH, side // _SKETCH_SHARE) if side > SKETCHED_SIZE else ()
+        sketches: list[Callable] = [functools.partial(_sketched_norm, width=w) for w in widths]
+        for bound in [*sketches, _norm]:
+            inside = when(possible & ~inside, functools.partial(is_within, bound), inside)
         return tree.all_finite(x) & inside
 
     def compress(self, vertex: Array) -> Pair:
@@ -105,9 +109,8 @@ def _norm(x: Array) -> Array:
     return jnp.linalg.svd(x, compute_uv=False).sum()
 
 
-def _sketched_norm(x: Array) -> Array:
+def _sketched_norm(x: Array, width: int) -> Array:
     """An upper bound on the nuclear norm from a few products. It is tight if x has low rank."""
-    probes = matrices.noise((x.shape[1], min(x.shape) // _SKETCH_SHARE), 0, x.dtype)
-    basis = matrices.orthonormal(tree.matmul(x, probes))
+    basis = matrices.sketched_range(x, width)
     core = tree.matmul(matrices.adjoint(basis), x)
     return _norm(core) + min(x.shape) ** 0.5 * tree.norm(x - tree.matmul(basis, core))

@@ -8,7 +8,11 @@ from jax import Array
 
 from jaxfw._base import checks
 from jaxfw._kernels import matrices, norms, spectrum, tree
+from jaxfw._kernels.control import when
 from jaxfw.lmo.base import Oracle, feasibility_slack
+
+SKETCHED_SIZE = 128  # up to here, a whole factorisation costs little
+NARROW_SKETCH = 16  # columns; for many more, LAPACK starts threads that contend with XLA's
 
 
 class MatrixRegion(Oracle):
@@ -52,8 +56,19 @@ class MatrixRegion(Oracle):
         total, _ = self.limits(wide)
         slack = feasibility_slack(x) * norms.euclidean(wide)
         unspent = total - jnp.real(jnp.trace(wide))
-        return (
-            jnp.all(jnp.abs(wide - matrices.adjoint(wide)) <= slack)
-            & ((jnp.abs(unspent) if self.spends_all else -unspent) <= feasibility_slack(x) * total)
-            & matrices.is_semidefinite(wide, slack)
-        )
+        possible = jnp.all(jnp.abs(wide - matrices.adjoint(wide)) <= slack)
+        possible &= (jnp.abs(unspent) if self.spends_all else -unspent) <= feasibility_slack(
+            x
+        ) * total
+        inside = jnp.array(False)
+        if len(wide) > SKETCHED_SIZE:
+            inside = when(possible, lambda _: _is_semidefinite_of_low_rank(wide, slack), inside)
+        return when(possible & ~inside, lambda _: matrices.is_semidefinite(wide, slack), inside)
+
+
+def _is_semidefinite_of_low_rank(x: Array, slack: Array) -> Array:
+    """A sufficient test from a few products."""
+    basis = matrices.sketched_range(x, NARROW_SKETCH)
+    core = tree.matmul(matrices.adjoint(basis), tree.matmul(x, basis))
+    left_out = norms.euclidean(x - tree.matmul(tree.matmul(basis, core), matrices.adjoint(basis)))
+    return (left_out <= slack / 2) & matrices.is_semidefinite(core, slack / 2)
