@@ -185,7 +185,7 @@ def _corrected(problem: Problem, state: State, needed: Array) -> State:
     """Newton's method goes on while it pays. Each time that it does not, it waits twice as long."""
     descent, review, metric, _ = memory = state.method_state
     now, before = state.steps + descent.taken, jnp.minimum(state.gap, state.monitor.best_gap)
-    stepper = descent.stepper
+    stepper, was_blocked = descent.stepper, state.blocked
     if newton.is_affordable(problem, state.x):
         stepper = stepper._replace(curvature=jnp.minimum(stepper.curvature, review.curvature))
         state, stepper = when(
@@ -196,7 +196,10 @@ def _corrected(problem: Problem, state: State, needed: Array) -> State:
         now, review.period, jnp.zeros_like(before), stepper.curvature, jnp.array(False)
     )
     later = Review.after(now, jnp.minimum(2 * review.period, _LONGEST_PERIOD), before)
-    review = tree.where(state.gap < before / _GOOD_CORRECTION, at_once, later)
+    has_paid = state.gap < before / _GOOD_CORRECTION
+    review = tree.where(has_paid, at_once, later)
+    # Its tiny moves along the edge of the domain are no way around it.
+    state = state.replace(blocked=state.blocked | (was_blocked & ~has_paid))
     descent = descent._replace(stepper=stepper, plane=tree.zeros_like(descent.plane))
     return state.replace(method_state=memory._replace(descent=descent, review=review))
 
