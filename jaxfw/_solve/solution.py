@@ -82,8 +82,9 @@ class Solution(Outcome):
         require_concrete(self, "check()")
         if jnp.ndim(self.status) == 0:
             return super().check()
-        if len(failed := np.argwhere(self.status != Status.CONVERGED)) == 0:
+        if jnp.all(self.status == Status.CONVERGED.value):
             return self
+        failed = np.argwhere(np.asarray(self.status) != Status.CONVERGED)
         index = tuple(map(int, failed[0]))
         first = tree.take(self, index)
         raise RuntimeError(
