@@ -87,6 +87,10 @@ class ConvexConcave(RoundMethod):
     inner: Method | None
     inner_steps: Any
 
+    @property
+    def needs_bounded_region(self) -> bool:  # type: ignore[override]
+        return self.inner is not None and self.inner.needs_bounded_region
+
     def init(self, problem: Problem, state: State) -> State:
         inner = self.begin_round(self._bound(problem, state), state.x, state.active_set)
         return state.replace(active_set=inner.active_set)
@@ -121,4 +125,6 @@ class ConvexConcave(RoundMethod):
 
         objective = Surrogate(bound, domain=None if whole.domain is None else whole.in_domain)
         tolerance = jnp.minimum(problem.threshold(state), state.gap) / 2
-        return Problem(objective, problem.lmo, tolerance, max_steps=self.inner_steps)
+        return Problem(
+            objective, problem.lmo, tolerance, max_steps=self.inner_steps, open=problem.open
+        )

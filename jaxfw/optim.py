@@ -11,11 +11,12 @@ from jax import Array, lax
 from jaxfw._base import checks
 from jaxfw._base.programs import jit
 from jaxfw._base.pytree import pytree, static
+from jaxfw._core.reach import reach_of
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.derivatives.rule import nan_if_failed
 from jaxfw._solve.minimize import minimize
-from jaxfw.lmo.abilities import Membership, Projection, supports
+from jaxfw.lmo.abilities import Membership, Projection, supports, truncated
 from jaxfw.lmo.composed.product import Product
 
 __all__ = ["FrankWolfeState", "frank_wolfe", "into_region"]
@@ -53,7 +54,8 @@ def frank_wolfe(
     last in a chain, and what precedes it must keep the gradient's sign: `optax.scale_by_adam`,
     not `optax.adam`. A region whose direction is zero stays where it is. If a gradient or a vertex
     is not finite, the whole step is skipped and the state's `gap` is infinite. For complex
-    parameters pass the conjugate of `jax.grad`, as everywhere in optax.
+    parameters pass the conjugate of `jax.grad`, as everywhere in optax. An infinite bound acts as
+    one of 2 to 4 times the largest parameter in its region, and of 1 at least.
 
     Args:
         lmo: One oracle for the whole tree of parameters, or a tree of oracles (plain, or as a
@@ -174,7 +176,9 @@ def _update(
     moves, gap = [], jnp.zeros_like(state.gap)
     for lmo, point, costs in regions.split(x, direction):
         lmo.validate(point)
-        towards = tree.sub(lmo.expand(lmo.argmin_atom(costs), point), point)
+        # A reach that shrank with the parameters would never let them cross 0.
+        near = truncated(lmo, jnp.maximum(reach_of(point), 1))
+        towards = tree.sub(near.expand(near.argmin_atom(costs), point), point)
         size = jnp.asarray(rate).astype(tree.real_dtype(point))
         if rescale:
             size *= tree.divide(tree.norm(costs), tree.norm(towards))

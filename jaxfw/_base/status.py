@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     """The oracle gave no finite minimiser."""
     INFEASIBLE = 8
     """The region is empty."""
+    UNBOUNDED = 9
+    """The objective keeps falling along an open direction of the region, and shows no minimum."""
 
 
 def flag(status: ArrayLike, condition: ArrayLike, outcome: ArrayLike) -> Array:
@@ -43,5 +45,5 @@ def flag(status: ArrayLike, condition: ArrayLike, outcome: ArrayLike) -> Array:
 
 def is_failure(status: Array) -> Array:
     """Whether the objective or the oracle broke down, rather than the run ending in order."""
-    failures = [Status.NON_FINITE, Status.ORACLE_FAILED, Status.INFEASIBLE]
+    failures = [Status.NON_FINITE, Status.ORACLE_FAILED, Status.INFEASIBLE, Status.UNBOUNDED]
     return jnp.isin(status, jnp.array(failures, jnp.int32))

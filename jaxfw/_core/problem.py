@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfw._base.pytree import pytree
+from jaxfw._base.pytree import pytree, static
 from jaxfw._base.status import Status, flag
 from jaxfw._core.objective import Objective
+from jaxfw._core.reach import reach_of
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import truncated
 from jaxfw.steps.line import Line, Step
 
 
@@ -40,6 +42,12 @@ class Problem:
     max_steps: Any = 10_000
     pause_at: Any = None
     """The step count at which someone next looks at the state; None if that is after each step."""
+    open: bool = static(False)
+    """Whether the region may be unbounded, so that the gap is that of a part around x."""
+
+    def region(self, x: Tree) -> Any:
+        """The oracle to consult at x."""
+        return truncated(self.lmo, reach_of(x)) if self.open else self.lmo
 
     def tolerance(self, state: State) -> Array:
         """The gap that counts as converged."""
@@ -50,7 +58,10 @@ class Problem:
 
     def threshold(self, state: State) -> Array:
         """The computed gap at which the run ends: it has converged, or rounding hides the rest."""
-        return jnp.maximum(self.tolerance(state) - state.monitor.rounding, state.monitor.rounding)
+        monitor, tolerance = state.monitor, self.tolerance(state)
+        if self.open:  # the audit may want to look at another gap than the tolerance
+            tolerance = jnp.where(monitor.tolerance > 0, monitor.tolerance, tolerance)
+        return jnp.maximum(tolerance - monitor.rounding, monitor.rounding)
 
     def spare_steps(self, state: State) -> Array:
         """How many more steps than one a method may take at once, and report in `steps_taken`."""
@@ -62,7 +73,7 @@ class Problem:
 
     def vertex(self, state: State) -> Tree:
         """The vertex from the latest oracle call."""
-        return self.lmo.expand(state.atom, state.x)
+        return self.region(state.x).expand(state.atom, state.x)
 
     def consult(self, state: State, enough: ArrayLike | None = None) -> State:
         """Call the oracle for the gradient at x; this sets `atom`, `gap` and `certified`.
@@ -71,8 +82,9 @@ class Problem:
         the threshold.
         """
         enough = self.threshold(state) if enough is None else jnp.asarray(enough, state.gap.dtype)
-        answer = self.lmo.search(state.grad, state.oracle_memory, state.x, enough)
-        gap = tree.vdot(state.grad, tree.sub(state.x, self.lmo.expand(answer.atom, state.x)))
+        region = self.region(state.x)
+        answer = region.search(state.grad, state.oracle_memory, state.x, enough)
+        gap = tree.vdot(state.grad, tree.sub(state.x, region.expand(answer.atom, state.x)))
         gap += jnp.asarray(answer.error).astype(gap.dtype)
         failure = flag(answer.status, ~jnp.isfinite(gap), Status.ORACLE_FAILED)
         answered = failure == Status.RUNNING.value

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base.pytree import replace
-from jaxfw._base.status import Status, flag
+from jaxfw._base.status import Status, flag, is_failure
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
-from jaxfw._solve import tolerance
+from jaxfw._solve import horizon, tolerance
 from jaxfw._solve.feasibility import is_inside, mended
 from jaxfw._solve.tolerance import Occasion, Scales
 from jaxfw.methods import Method
@@ -40,7 +40,7 @@ def audit(problem: Problem, method: Method, state: State) -> State:
 
 
 def light_audit(problem: Problem, method: Method, state: State) -> tuple[State, Array]:
-    """`audit` without the code to mend x or to refine the gap, and whether that was missed.
+    """`audit` without the code to mend x, refine the gap or look out, and whether that was missed.
 
     If it was, there is no verdict and the audit stays due.
     """
@@ -74,13 +74,17 @@ def _audit(problem: Problem, method: Method, state: State, thorough: bool) -> tu
         state, doubtful = tolerance.judge(problem, state, scales, occasion, thorough)
 
     within = state.gap + state.monitor.rounding <= problem.tolerance(state)
-    status = flag(state.status, decisive & state.certified & within, Status.CONVERGED)
+    passes = decisive & state.certified & within
+    state, outlook = horizon.look(problem, state, decisive, thorough)
+    status = jnp.where(outlook.hopeless, Status.UNBOUNDED.value, state.status)
+    status = flag(status, passes & ~outlook.falls, Status.CONVERGED)
     status = flag(status, idle & state.blocked & ~at_floor, Status.NON_FINITE)
     status = flag(status, decisive & stuck, Status.STALLED)
     status = flag(status, _out_of_steps(problem, state), Status.MAX_STEPS)
+    state = horizon.with_next_look(problem, state, outlook, decisive)
     # Hope that arose only in this audit calls for a decisive one.
     again = ~decisive & _is_hopeful(problem, state)
-    return _rescheduled(state.replace(status=status), again), outside | doubtful
+    return _rescheduled(state.replace(status=status), again), outside | doubtful | outlook.unknown
 
 
 class _Facts(NamedTuple):
@@ -101,8 +105,9 @@ def _examined(problem: Problem, state: State, decisive: Array, mends: bool) -> t
             state.replace(status=status, gap=unknown, certified=jnp.array(False)), finite, outside
         )
 
-    sound = jnp.isfinite(state.value) & (state.status != Status.INFEASIBLE.value)
-    sound &= state.status != Status.ORACLE_FAILED.value
+    sound = jnp.isfinite(state.value) & (
+        ~is_failure(state.status) | (state.status == Status.NON_FINITE.value)
+    )
     state, sound, outside = when(
         decisive & sound, from_scratch, _Facts(state, sound, jnp.array(False))
     )

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfw._base import checks
 from jaxfw._core.active_set import ActiveSet
+from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._core.warm_start import Seed, seed_from_set
 from jaxfw._kernels import tree
@@ -36,7 +37,7 @@ def _entry(function: Callable[..., Any]) -> Callable[..., Any]:
     def entry(loop: Loop, start: Any, *rest: Any) -> Any:
         loop = loop.with_method()
         if not isinstance(start, State):
-            start = _as_seed(start, loop.problem.lmo)
+            start = _as_seed(start, loop.problem)
         elif checkpoints.is_from_another_release(start, loop.problem.lmo):
             start = checkpoints.restore(loop, start, start.x)
         return in_plain_types(function, loop, start, *rest)
@@ -107,14 +108,15 @@ def probe(loop: Loop, start: Any, *_: Any) -> list:
     return jax.tree.map(jnp.asarray, said)
 
 
-def _as_seed(start: Any, lmo: Any) -> Seed:
+def _as_seed(start: Any, problem: Problem) -> Seed:
+    lmo = problem.lmo
     if isinstance(start, ActiveSet):
         return seed_from_set(checkpoints.with_todays_atoms(start, lmo), lmo)
     if isinstance(start, Earlier):
         state, trusted = start.state, start.same_oracle & jnp.isfinite(start.state.gap)
         if not supports(lmo, Membership):  # the same function may have read other data
             lmo.validate(state.x)
-            trusted &= fits_region(lmo, state)
+            trusted &= fits_region(problem.region(state.x), state)
         return Seed(state.x, trusted, checkpoints.with_todays_atoms(state.active_set, lmo))
     x = tree.as_inexact(start)
     if any(leaf.size == 0 for leaf in jax.tree.leaves(x)):

@@ -21,7 +21,7 @@ def from_projections(problem: Problem, state: State) -> State:
     That is the centre of a simplex, a ball or the Birkhoff polytope, and has full rank in the
     spectraplex.
     """
-    lmo, x = problem.lmo, state.x
+    lmo, x = problem.region(state.x), state.x
     ones = 0 * as_vector(x) + 1  # sharded like x, which a constant would not be
     reach = jnp.abs(ones * as_vector(lmo.argmin(from_vector(-ones, x)))).max()
     levels = jnp.stack([0 * reach, -reach, reach])
@@ -44,7 +44,7 @@ def from_vertices(problem: Problem, state: State) -> State:
 
     So no bound on an entry is tight there unless it is everywhere, and seldom any other constraint.
     """
-    lmo, x = problem.lmo, state.x
+    lmo, x = problem.region(state.x), state.x
 
     def add_vertex(last: _Average) -> _Average:
         state = last.state

@@ -115,7 +115,7 @@ class Loop:
                 history=new.history if old.history is None else old.history,
             )
 
-        trusted &= fits_region(self.problem.lmo, state)
+        trusted &= fits_region(self.problem.region(state.x), state)
         if _layout(jax.eval_shape(lambda: restart(state, trusted))) != _layout(state):
             return restart(state, trusted)
         fits = trusted & fits_objective(self.problem, state)

@@ -26,7 +26,7 @@ from jaxfw._solve.sharding import is_on_one_device
 from jaxfw._solve.solution import Solution
 from jaxfw._solve.stored import checkpoints
 from jaxfw._solve.supervise import supervised
-from jaxfw.lmo.abilities import Membership, supports
+from jaxfw.lmo.abilities import Membership, is_open, require_bounded, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import Method
 
@@ -53,8 +53,9 @@ def minimize(
     """Minimise `fun(x, *args)` over the region of `lmo`.
 
     The run has converged when the Frank-Wolfe gap, max over v of ⟨∇f(x), x − v⟩, is at most
-    `tol + rtol * abs(value)`. The functions are traced at each call, and compiled again only if
-    they compute something new or on new shapes. The solve works under `jit`, `vmap` and `grad`.
+    `tol + rtol * abs(value)`. In an unbounded region, v ranges over a part that holds all points
+    within max |xᵢ| of x. The functions are traced at each call, and compiled again only if they
+    compute something new or on new shapes. The solve works under `jit`, `vmap` and `grad`.
 
     Args:
         fun: Gives a real scalar for any pytree of arrays x. See also `Quadratic`, `HostObjective`.
@@ -137,16 +138,18 @@ class Solver:
     ) -> None:
         if tol is not None or rtol is not None:
             tol = checks.as_bounded(0 if tol is None else tol, "tol", 0)
+        lmo, method = as_oracle(lmo), _as_method(method)
         problem = Problem(
             Objective(fun, args, grad, domain),
-            as_oracle(lmo),
+            lmo,
             tol,
             checks.as_bounded(0 if rtol is None else rtol, "rtol", 0),
             _as_step_limit(max_steps),
+            open=_may_be_open(lmo, method),
         )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the state, got {callback!r}.")
-        self._loop = Loop(problem, _as_method(method), callback, _history_length(history))
+        self._loop = Loop(problem, method, callback, _history_length(history))
         self._call = Call((self._loop,), entries.probe)
         self._progress = progress
         self._timeout = None if timeout is None else checks.as_bounded(timeout, "timeout", 0)
@@ -253,6 +256,13 @@ def _as_method(method: Any) -> Any:
             f"got {method!r}."
         )
     return method
+
+
+def _may_be_open(lmo: Any, method: Method | None) -> bool:
+    if method is not None and method.needs_bounded_region:
+        require_bounded(lmo, type(method).__name__, ", or use fw.minimize with method=None")
+        return False
+    return is_open(lmo) is not False
 
 
 def _as_step_limit(max_steps: Any) -> Any:

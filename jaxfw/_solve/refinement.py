@@ -129,6 +129,20 @@ def refine(problem: Problem, state: State, hessian: Hessian, goal: Array) -> Ref
     return lax.while_loop(lambda r: (r.oracle_calls < 2) & (r.bound > goal), attempt, first)
 
 
+def newton_solver(
+    problem: Problem, state: State, hessian: Hessian
+) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """For a gradient: Newton's step in the face of x, the way down that is left, and the cost."""
+    in_face, _ = _face_near(problem, state, hessian.units)
+
+    def solve(g: Array) -> tuple[Array, Array, Array]:
+        reduction, no_goal = jnp.array([tree.epsilon(g) ** 0.5, jnp.inf], g.dtype)
+        search = _conjugate_gradients(hessian.times, in_face, g, reduction, no_goal)
+        return search.step, -in_face(search.residual), search.iterations
+
+    return solve
+
+
 def _conjugate_gradients(
     product: Callable[[Array], Array],
     precondition: Callable[[Array], Array],

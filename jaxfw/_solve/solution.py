@@ -13,11 +13,12 @@ from jaxfw._base.pytree import Packed, pytree
 from jaxfw._base.status import Status
 from jaxfw._core.history import History
 from jaxfw._core.objective import HostObjective
+from jaxfw._core.reach import reach_of
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.loop import Loop
-from jaxfw.lmo.abilities import DualPrices, supports
+from jaxfw.lmo.abilities import DualPrices, is_open, require_bounded, supports, truncated
 from jaxfw.lmo.base import name_of
 
 
@@ -26,7 +27,9 @@ class Solution(Outcome):
     """A point `x` with its `value`, and the Frank-Wolfe `gap` there: for convex f, f(x) − f* ≤ gap.
 
     The gap comes from the gradient at `x` and an exact oracle call, however the run ended; it is
-    infinite if there is neither. Under `vmap` every field has a leading batch axis.
+    infinite if there is neither. In an unbounded region it bounds f(x) − f(y) for every feasible y
+    within max |xᵢ| of x, and k times the gap does so within k times that distance. Under `vmap`
+    every field has a leading batch axis.
 
     >>> solution = fw.minimize(lambda x: x @ x, fw.lmo.Simplex(), jnp.zeros(2))
     >>> solution.check()
@@ -100,6 +103,7 @@ class Solution(Outcome):
         require_concrete(self, "decomposition()")
         require_single(self, "decomposition()")
         lmo, method, _ = self.context.unpack()
+        require_bounded(lmo, "decomposition()")
         return method.decompose(lmo, self.state)
 
     def dual_prices(self) -> Any:
@@ -110,7 +114,8 @@ class Solution(Outcome):
                 "(without integer variables) and their products do."
             )
         require_single(self, "dual_prices()")
-        return self.lmo.dual_prices(self.state.grad)
+        lmo = self.lmo if is_open(self.lmo) is False else truncated(self.lmo, reach_of(self.x))
+        return lmo.dual_prices(self.state.grad)
 
     def __repr__(self) -> str:
         if checks.is_traced(self.status) or not isinstance(
@@ -168,4 +173,9 @@ _ADVICE = {
         "with jaxfw.testing.check_oracle."
     ),
     Status.INFEASIBLE: "The region is empty. Check its radius, bounds or constraints.",
+    Status.UNBOUNDED: (
+        "The objective keeps falling as x moves out along an open direction of the region. It has "
+        "no minimum, or one too far out for this precision. Add a bound or a penalty on the "
+        "entries of x that have grown, as a logistic loss needs on separable data."
+    ),
 }

@@ -21,7 +21,7 @@ from jaxfw.integer.nodes import Node, NodeSolver, first_start
 from jaxfw.integer.relaxation import Relaxation
 from jaxfw.integer.result import Result
 from jaxfw.integer.search import Options, Search
-from jaxfw.lmo.abilities import Projection, admits, for_branching, supports
+from jaxfw.lmo.abilities import Projection, admits, for_branching, require_bounded, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import FullyCorrective, Method
 from jaxfw.methods.active_set.step import ActiveSetMethod
@@ -102,6 +102,7 @@ def minimize(
     bounded = mask | np.isfinite(lower) | np.isfinite(upper)
     lmo = as_oracle(lmo)
     lmo.validate(x)
+    require_bounded(lmo, "fw.integer.minimize")
     region = for_branching(lmo, x, _shaped(mask, x), _shaped(bounded, x))
     everywhere = (_shaped(np.full_like(start, far), x) for far in (-np.inf, np.inf))
     projects = supports(region.within(*everywhere), Projection)

@@ -23,6 +23,7 @@ from jaxfw.intersection import blocks as geometry
 from jaxfw.intersection.blocks import Blocks
 from jaxfw.intersection.certificate import Intersection
 from jaxfw.intersection.penalties import AugmentedLagrangian, PenaltyMethod
+from jaxfw.lmo.abilities import require_bounded
 from jaxfw.lmo.base import as_oracle
 from jaxfw.lmo.composed.product import Product
 from jaxfw.methods import Method
@@ -189,6 +190,7 @@ def _intersection(lmos: Any, x0: Any, distance_tol: Any, name: str) -> Intersect
     if tree.size(guesses) == 0:
         raise ValueError("x0 has no entries. It gives the variable's shape: pass jnp.zeros(n).")
     regions = Product(tuple(map(as_oracle, lmos)))
+    require_bounded(regions, "fw.intersection", ", or use fw.constrained.minimize")
     return Intersection(regions, *_survey(regions, guesses, distance_tol))
 
 

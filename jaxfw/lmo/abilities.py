@@ -88,6 +88,19 @@ class DiagonalMetric(Protocol):
         """
 
 
+class Open(Protocol):
+    """The region may be unbounded. A solve then consults the part of it that lies around x."""
+
+    def is_open(self) -> bool | None:
+        """At trace time: whether it is unbounded, or None if only its numbers can tell."""
+
+    def truncated(self, reach: Array) -> Any:
+        """The oracle of a bounded part, with all the points whose entries are at most `reach`.
+
+        That part is never empty unless the region is, and is all of a bounded region.
+        """
+
+
 class ManyVertices(Protocol):
     """Several good vertices for the price of about one."""
 
@@ -210,7 +223,7 @@ class ReducedCosts(Protocol):
         """See the function `reduced_costs`."""
 
 
-_OF_THE_WHOLE = (Blocks, Branching, ExactRows, ReducedCosts)
+_OF_THE_WHOLE = (Blocks, Branching, ExactRows, Open, ReducedCosts)
 
 
 def supports(lmo: Any, *abilities: type) -> bool:
@@ -225,6 +238,26 @@ def supports(lmo: Any, *abilities: type) -> bool:
 def project_from(lmo: Any, x: Tree, y: Tree) -> Tree:
     """The projection of y, with a warm start at x if the oracle takes one."""
     return lmo.project_from(x, y) if supports(lmo, WarmProjection) else lmo.project(y)
+
+
+def is_open(*lmos: Any) -> bool | None:
+    """At trace time: whether one of the regions is unbounded, or None if that is not known."""
+    answers = {lmo.is_open() for lmo in lmos if supports(lmo, Open)}
+    return True if True in answers else None if None in answers else False
+
+
+def truncated(lmo: Any, reach: Array) -> Any:
+    """See `Open.truncated`."""
+    return lmo.truncated(reach) if supports(lmo, Open) else lmo
+
+
+def require_bounded(lmo: Any, who: str, remedy: str = "") -> None:
+    """Raise if the region is known to be unbounded."""
+    if is_open(lmo):
+        raise ValueError(
+            f"{who} needs a bounded region, and this {name_of(lmo)} has an infinite bound. "
+            f"Give finite bounds{remedy}."
+        )
 
 
 def for_branching(lmo: Any, like: Tree, integer: Tree, bounded: Tree) -> Any:

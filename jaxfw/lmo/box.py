@@ -1,19 +1,26 @@
 """The box."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import assign, pytree, replace
-from jaxfw._base.status import Status
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import CompactOracle, Oracle, Requirement, face_slack
+from jaxfw.lmo.inputs import derived
+
+_NEEDS_BOUNDS = (
+    "Box is unbounded, and this method needs a bounded region. Give finite bounds, or use "
+    "method=None. In a Product with an oracle that has no projection, the infinite bounds must "
+    "also be known when the Box is created: create it outside jax.jit."
+)
 
 
 class HasBounds(Oracle):
@@ -23,13 +30,11 @@ class HasBounds(Oracle):
     upper: Any
 
     def __post_init__(self) -> None:
-        for side in ("lower", "upper"):
+        for side, far in (("lower", -np.inf), ("upper", np.inf)):
             name = f"{type(self).__name__}'s {side}"
-            if getattr(self, side) is None:
-                raise ValueError(f"{name} is None, so the region is unbounded. Give finite bounds.")
             bound = jax.tree.map(
                 lambda leaf, name=name: checks.as_numbers(leaf, name),
-                getattr(self, side),
+                far if getattr(self, side) is None else getattr(self, side),
                 is_leaf=tree.is_number_list,
             )
             assign(self, **{side: bound})
@@ -48,15 +53,9 @@ class HasBounds(Oracle):
             ) from None
         for low, high in pairs:
             with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                ordered, bounded = low <= high, (abs(low) < np.inf) & (abs(high) < np.inf)
+                ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
             yield Requirement(
                 ordered, "lower > upper (or a NaN), so the region is empty. Use lower <= upper."
-            )
-            yield Requirement(
-                bounded,
-                "a bound is infinite, and Frank-Wolfe has no answer on an unbounded region. "
-                "Give finite bounds.",
-                Status.ORACLE_FAILED,
             )
 
     def validate(self, x: Tree) -> None:
@@ -95,29 +94,66 @@ def is_between(entries: Array, lower: Array, upper: Array) -> Array:
 class Box(HasBounds, CompactOracle):
     """{lower ≤ x ≤ upper}. Each bound is a number, an array or a pytree that broadcasts to x.
 
-    An atom is one boolean for each entry: True at the upper bound.
+    A bound may be infinite, or None for all entries, as for a free intercept or for x ≥ 0. Such a
+    region needs the default method. An atom of a bounded box is one boolean for each entry: True at
+    the upper bound.
 
     >>> fw.lmo.Box(0.0, [1.0, 2.0]).argmin(jnp.array([1.0, -1.0]))
     Array([0., 2.], dtype=float64)
+    >>> fw.minimize(lambda x: (x - 1e6) ** 2, fw.lmo.Box(0.0, jnp.inf), 0.0).x.round(3)
+    Array(1000000., dtype=float64)
     """
 
     lower: Any
     upper: Any
+    unbounded: bool = derived(static=True, default=False)
+    """Whether a bound was known to be infinite. Atoms are then points, since the reach varies."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, unbounded=self._has_infinite_bound())
+
+    def explain_failure(self) -> str | None:
+        return super().explain_failure() or (_NEEDS_BOUNDS if self._has_infinite_bound() else None)
 
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)
         return jnp.all(is_between(tree.ravel(x), *self.bounds(x)))
 
     def argmin_atom(self, direction: Tree) -> Array:
-        return tree.ravel(direction) < 0
+        costs = tree.ravel(direction)
+        if not self.unbounded:
+            return costs < 0
+        lower, upper = self.bounds(direction)
+        return jnp.where(costs < 0, upper, jnp.where(costs > 0, lower, jnp.clip(0, lower, upper)))
 
     def expand(self, atom: Array, like: Tree) -> Tree:
         lower, upper = self.bounds(like)
-        return tree.unravel(jnp.where(atom, upper, lower), like)
+        return tree.unravel(atom if self.unbounded else jnp.where(atom, upper, lower), like)
 
     def compress(self, vertex: Tree) -> Array:
-        lower, upper = self.bounds(vertex)
-        return tree.ravel(vertex) > (lower + upper) / 2
+        entries, (lower, upper) = tree.ravel(vertex), self.bounds(vertex)
+        return jnp.clip(entries, lower, upper) if self.unbounded else entries > (lower + upper) / 2
+
+    def is_open(self) -> bool | None:
+        if self._has_infinite_bound() or (self.unbounded and checks.is_traced(self)):
+            return True
+        return None if checks.is_traced(self) else False
+
+    def truncated(self, reach: Array) -> "Box":
+        def cut(sign: int, bound: Any, other: Any) -> Array:
+            dtype = jnp.result_type(bound)
+            # From the other bound, if that lies on this side of 0.
+            start = jnp.maximum(sign * lax.stop_gradient(jnp.asarray(other).astype(dtype)), 0)
+            return jnp.where(jnp.isinf(bound), sign * (start + reach.astype(dtype)), bound)
+
+        lower, upper = _spread(self.lower, self.upper), _spread(self.upper, self.lower)
+        with jax.numpy_rank_promotion("allow"):
+            return replace(
+                self,
+                lower=jax.tree.map(functools.partial(cut, -1), lower, upper),
+                upper=jax.tree.map(functools.partial(cut, 1), upper, lower),
+            )
 
     def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
         direction, x = tree.as_inexact((direction, x))
@@ -135,8 +171,8 @@ class Box(HasBounds, CompactOracle):
 
     def snap(self, x: Tree) -> Tree:
         entries, (lower, upper), slack = tree.ravel(x), self.bounds(x), face_slack(x)
-        near_upper = entries >= upper - slack * jnp.abs(upper)
-        near_lower = entries <= lower + slack * jnp.abs(lower)
+        near_upper = entries >= upper * (1 - slack * jnp.sign(upper))
+        near_lower = entries <= lower * (1 + slack * jnp.sign(lower))
         return tree.unravel(jnp.where(near_lower, lower, jnp.where(near_upper, upper, entries)), x)
 
     def project(self, y: Tree) -> Tree:
@@ -177,6 +213,10 @@ class Box(HasBounds, CompactOracle):
         low, high = self.bounds(lower)
         low, high = jnp.maximum(low, tree.ravel(lower)), jnp.minimum(high, tree.ravel(upper))
         return replace(self, lower=tree.unravel(low, lower), upper=tree.unravel(high, lower))
+
+    def _has_infinite_bound(self) -> bool:
+        known = (b for b in jax.tree.leaves((self.lower, self.upper)) if not checks.is_traced(b))
+        return any(np.isinf(bound).any() for bound in known)
 
     def _free(self, x: Tree) -> Array:
         entries, (lower, upper) = tree.ravel(x), self.bounds(x)

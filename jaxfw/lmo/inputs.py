@@ -59,9 +59,9 @@ def require_entries(x: Tree, count: int, owner: str, things: str, *, real: bool 
         )
 
 
-def derived(*, static: bool) -> Any:
-    """A field that the constructor works out."""
-    return dataclasses.field(init=False, repr=False, metadata={"static": static})
+def derived(*, static: bool, default: Any = dataclasses.MISSING) -> Any:
+    """A field that the constructor works out. Files from before it was added get the default."""
+    return dataclasses.field(default=default, init=False, repr=False, metadata={"static": static})
 
 
 def only_if(condition: str) -> Callable[[Callable[..., Any]], Any]:

@@ -50,6 +50,8 @@ class Method:
 
     always_consults: ClassVar[bool] = False
     """True if every step ends with `problem.consult`. The audit does not rely on it."""
+    needs_bounded_region: ClassVar[bool] = True
+    """False if the method copes with vertices that move as x grows; see `Problem.region`."""
 
     def validate(self, problem: Problem, x: Tree) -> None:
         """Raise at trace time if the method cannot serve this problem."""

@@ -62,8 +62,8 @@ def test_bad_radius(name):
 # fmt: off
 BAD_REGIONS = [
     (lambda: lmo.Box([0, 2], [1, 1]), "lower > upper.*Use lower <= upper"),
-    (lambda: lmo.Box(0, np.inf), "unbounded.*Give finite bounds"),
-    (lambda: lmo.Box(None, 1), "unbounded.*Give finite bounds"),
+    (lambda: lmo.Box(np.inf, np.inf), "the region is empty"),
+    (lambda: lmo.Diamond(None, 1), "unbounded.*Give finite bounds"),
     (lambda: lmo.Box([0, 0], [1, 1, 1]), r"shape \(2,\).*shapes that broadcast"),
     (lambda: lmo.Diamond(1, 0), "lower > upper.*Use lower <= upper"),
     (lambda: lmo.Diamond(-np.inf, 0), "unbounded.*Give finite bounds"),
@@ -172,7 +172,7 @@ def slow(*values):
     ("build", "bad", "status", "cause"),
     [
         (lmo.L2Ball, -1, "INFEASIBLE", "radius is negative"),
-        (lambda upper: lmo.Box(0, upper), np.inf, "ORACLE_FAILED", "unbounded"),
+        (lambda upper: lmo.Diamond(0, upper), np.inf, "ORACLE_FAILED", "unbounded"),
         slow(lambda upper: lmo.Diamond(0, upper), -1, "INFEASIBLE", "lower > upper"),
         slow(lmo.LpBall, 0.5, "ORACLE_FAILED", "not convex"),
         slow(lambda a: lmo.Ellipsoid(a * jnp.eye(4)), -1, "ORACLE_FAILED", "not positive definite"),

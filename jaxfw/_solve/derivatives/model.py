@@ -91,14 +91,14 @@ class VectorProblem:
                 name_of(lmo),
             )
 
-        in_metric = takes_metric(problem.lmo, like)
+        region, in_metric = problem.region(state.x), takes_metric(problem.lmo, like)
         dtype = matrices.working_dtype(state.value)
         objective = replace(problem.objective, domain=None)
         return cls(
             closure(lambda f, x: f.value(x), objective, like),
             closure(lambda f, x: f.value_and_grad(x)[1], objective, like),
-            vertex(problem.lmo, state.atom, like),
-            list(blocks(problem.lmo, state.atom, like)),
+            vertex(region, state.atom, like),
+            list(blocks(region, state.atom, like)),
             problem.lmo if isinstance(problem.lmo, RankOneHull) else None,
             lax.stop_gradient(problem.tolerance(state)),
             closure(_metric_step, problem.lmo, like, arity=3) if in_metric else None,

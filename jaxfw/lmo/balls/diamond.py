@@ -1,16 +1,20 @@
 """The ℓ1 ball that fits a box."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw._base.pytree import pytree
+from jaxfw._base.status import Status
 from jaxfw._kernels import norms, select, tree
 from jaxfw._kernels.roots import increasing_root
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.balls.sparse import L1Ball
-from jaxfw.lmo.base import CompactOracle, face_slack, feasibility_slack
+from jaxfw.lmo.base import CompactOracle, Requirement, face_slack, feasibility_slack
 from jaxfw.lmo.box import HasBounds
 from jaxfw.lmo.budget import Picks
 
@@ -29,6 +33,12 @@ class Diamond(HasBounds, CompactOracle):
 
     lower: Any
     upper: Any
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield from super().requirements()
+        for bound in jax.tree.leaves((self.lower, self.upper)):
+            message = "a bound is infinite, so the region is unbounded. Give finite bounds."
+            yield Requirement(abs(bound) < np.inf, message, Status.ORACLE_FAILED)
 
     def contains(self, x: Tree) -> Array:
         x = tree.as_inexact(x)

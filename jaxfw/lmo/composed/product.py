@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import assign, pytree
+from jaxfw._base.pytree import assign, pytree, replace
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Stack, admits, for_branching, reduced_costs
+from jaxfw.lmo.abilities import Stack, admits, for_branching, is_open, reduced_costs, truncated
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle
 
 
@@ -51,7 +51,7 @@ class Product(Oracle):
             raise ValueError(
                 f"Product has the structure {names}, but the variable has {checks.describe(x)}. "
                 "Give one oracle for each block, in the same kind of container. None stands for "
-                "no block, not for a free one: give that a large Box."
+                "no block, not for a free one: give that Box(-inf, inf)."
             ) from None
 
     def join(self, blocks: list[Tree]) -> Tree:
@@ -124,6 +124,12 @@ class Product(Oracle):
 
     def contains(self, x: Tree) -> Array:
         return tree.all_true(self._blockwise("contains", x))
+
+    def is_open(self) -> bool | None:
+        return is_open(*self.parts)
+
+    def truncated(self, reach: Array) -> "Product":
+        return replace(self, oracles=self.join([truncated(part, reach) for part in self.parts]))
 
     def argmin_in_face(self, direction: Tree, x: Tree) -> Tree:
         return self.join(self._blockwise("argmin_in_face", direction, x))

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxfw._base import checks
-from jaxfw._base.pytree import as_node, assign, pytree
+from jaxfw._base.pytree import as_node, assign, pytree, replace
 from jaxfw._kernels import segments, tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.abilities import is_open, truncated
 from jaxfw.lmo.base import Answer, Oracle, Requirement, as_oracle, feasibility_slack
 from jaxfw.lmo.inputs import as_integers, as_labels
 
@@ -89,6 +90,12 @@ class Subspace(Oracle):
         full = self.inflate(x)
         lost = tree.max_abs(tree.sub(tree.cast(self.deflate(full), x), x))
         return self.lmo.contains(full) & (lost <= feasibility_slack(x) * tree.max_abs(x))
+
+    def is_open(self) -> bool | None:
+        return is_open(self.lmo)
+
+    def truncated(self, reach: Array) -> "Subspace":
+        return replace(self, lmo=truncated(self.lmo, reach))
 
     def requirements(self) -> Iterator[Requirement]:
         return self.lmo.requirements()

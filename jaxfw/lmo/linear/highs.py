@@ -112,7 +112,10 @@ class ScaledModel:
         if outcome not in (outcomes.kUnbounded, outcomes.kUnboundedOrInfeasible):
             raise RuntimeError(f"HiGHS gave up: {self.highs.modelStatusToString(outcome)}.")
         if costs.any() and self._is_feasible(0 * costs):
-            raise ValueError("the region is unbounded. Add constraints or finite bounds.")
+            raise ValueError(
+                "the region is unbounded. Add constraints or finite bounds. Without integer "
+                "variables, fw.minimize with method=None needs neither."
+            )
         return False
 
     def _corner(self) -> np.ndarray:

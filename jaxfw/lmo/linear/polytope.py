@@ -50,6 +50,8 @@ class Polytope(constraints.LinearSystem, Oracle):
     bounds: Any = (0, None)
     integrality: Any = None
     remainders: Any = derived(static=False)
+    reach: Any = derived(static=False, default=None)
+    """Set by `truncated`: if the region is unbounded, this stands in for each infinite bound."""
 
     def __post_init__(self) -> None:
         checks.import_extra("highspy", "highs")
@@ -58,7 +60,7 @@ class Polytope(constraints.LinearSystem, Oracle):
         assign(self, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
         assign(self, bounds=constraints.as_bounds(self.bounds))
         assign(self, integrality=constraints.as_integrality(self.integrality))
-        assign(self, remainders=None if self.continuous else self._remainders())
+        assign(self, remainders=None if self.continuous else self._remainders(), reach=None)
         if len(set(self._widths().values())) > 1:
             raise ValueError(
                 f"Polytope's arguments disagree on the number of variables: {self._widths()}. "
@@ -96,6 +98,13 @@ class Polytope(constraints.LinearSystem, Oracle):
                     "Note that bounds are (0, None) by default."
                 )
         return f"Polytope: {_SOLVE_PROGRAM.failure}" if _SOLVE_PROGRAM.failure else None
+
+    def is_open(self) -> bool | None:
+        is_boxed = not checks.is_traced(self.bounds) and np.isfinite(self.bounds).all()
+        return None if self.continuous and not is_boxed else False
+
+    def truncated(self, reach: Array) -> "Polytope":
+        return replace(self, reach=reach) if self.continuous else self
 
     def within(self, lower: Tree, upper: Tree) -> "Polytope":
         """This polytope under extra bounds, which may be traced: a node of branch and bound.
@@ -249,7 +258,7 @@ class Polytope(constraints.LinearSystem, Oracle):
             costs, jnp.int32(0), costs[0], low.astype(costs.dtype), costs.astype(jnp.int32)
         )
         program = programs.Program(
-            costs, (self.A_ub, self.A_eq), integer, low, high, self.remainders
+            costs, (self.A_ub, self.A_eq), integer, low, high, self.remainders, self.reach
         )
         found = _SOLVE_PROGRAM(like, program)
         return found._replace(

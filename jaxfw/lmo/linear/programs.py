@@ -26,6 +26,7 @@ _BALANCING_ROUNDS = 4  # the units hardly change after these
 _WIDEST_ROW = 1e12  # HiGHS refuses entries from 1e15
 _PRICE_NOISE = 1e-11  # of the terms of a reduced cost
 _NEARLY_WHOLE = 1e-6  # for a computed bound, such as 0.3 / 0.1
+_FARTHEST = 1e15  # times the largest limit: there, the limits are lost in a vertex's rounding
 _MAX_SPLITS = 200  # of one integer program, each at the price of several HiGHS runs
 
 
@@ -39,6 +40,8 @@ class Program(NamedTuple):
     upper: Any
     remainders: Any
     """What the cast to float32 took from the matrices and the right-hand sides, or None."""
+    reach: Any = None
+    """If the region is unbounded: the size of the bounds that replace the infinite ones."""
 
 
 class Optimum(NamedTuple):
@@ -67,6 +70,35 @@ class Programs:
         self.unlike = np.any(largest > UNLIKE * least)
         self.models: list[ScaledModel] = []
         self.unbuilt = _scalings(self.rows.sizes, self.integer is None)
+        self.openness: dict[bytes, bool] = {}
+
+    def solve_within(self, costs: np.ndarray, limits: np.ndarray, reach: float) -> Optimum | None:
+        """`solve`, in a bounded part of the region that has all its points of size `reach`."""
+        if not self._is_open(np.isfinite(limits)):
+            return self.solve(costs, limits)
+        sizes = np.abs(limits[np.isfinite(limits)])
+        if sizes.any() and reach > _FARTHEST * sizes.max():
+            return _no_vertex(Status.UNBOUNDED, limits, self.n)
+        if found := self.solve(costs, self._cut(limits, reach)):
+            return found
+        anywhere = self.solve(0 * costs, limits)
+        return anywhere and self.solve(costs, self._cut(limits, 2 * np.abs(anywhere.vertex).max()))
+
+    def _cut(self, limits: np.ndarray, reach: float) -> np.ndarray:
+        far = np.pad([[-reach], [reach]] * np.ones(self.n), [(0, 0), (self.m, 0)])
+        return np.where(np.isinf(limits) & (far != 0), far, limits)
+
+    def _is_open(self, finite: np.ndarray) -> bool:
+        """Whether some direction meets no constraint. Only the finite sides matter to that."""
+        if (key := finite.tobytes()) not in self.openness:
+            cone = self._cut(np.where(finite, 0, [[-np.inf], [np.inf]]), 1)
+            # A direction either gains room on some side, or lies in a line that has no side.
+            sides = finite[1].astype(float) - finite[0]
+            normals = self.rows.matrix.T @ (sides[: self.m] / extremes(self.rows.sizes, 1)[1])
+            generic = np.cos(1 + np.arange(self.n)) * ~finite[:, self.m :].any(0)
+            ends = (self.solve(costs, cone) for costs in (normals + sides[self.m :], generic))
+            self.openness[key] = any(end and np.abs(end.vertex).max() > 0.5 for end in ends)
+        return self.openness[key]
 
     def solve(self, costs: np.ndarray, limits: np.ndarray) -> Optimum | None:
         """None if the region is empty.
@@ -237,9 +269,16 @@ def solve_program(program: Program) -> Optimum:
         _known[key] = programs = _known.pop(key, None) or Programs(program)
         if len(_known) > _KEPT_MATRICES:
             _known.popitem(last=False)
-        found = programs.solve(costs, limits)
+        if program.reach is None:
+            found = programs.solve(costs, limits)
+        else:
+            found = programs.solve_within(costs, limits, float(program.reach))
+    return found or _no_vertex(Status.INFEASIBLE, limits, n)
+
+
+def _no_vertex(status: Status, limits: np.ndarray, n: int) -> Optimum:
     nan = np.full(limits.shape[1], np.nan)
-    return found or Optimum(nan[:n], Status.INFEASIBLE, 0.0, nan, np.arange(n))
+    return Optimum(nan[:n], status, 0.0, nan, np.arange(n))
 
 
 def _digest(program: Program) -> bytes:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree, replace, static
+from jaxfw._base.status import Status, flag
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.admission import admitted
 from jaxfw._core.capacity import default_capacity
@@ -103,6 +104,9 @@ class HullSteps(Method):
             step_size=tree.max_abs(end.point.weights - weights),
             step_kind=jnp.int32(StepKind.CORRECTION),
         )
+        if problem.open:  # an atom of a box with traced bounds cannot say how far out it lies
+            is_lost = ~tree.all_finite(problem.lmo.expand(state.atom, state.x))
+            moved = moved.replace(status=flag(moved.status, is_lost, Status.ORACLE_FAILED))
         return problem.consult(moved)
 
 

@@ -38,6 +38,7 @@ class FullyCorrective(Method):
 
     capacity: int | None = static(None)
     always_consults: ClassVar[bool] = True
+    needs_bounded_region: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         assign(self, capacity=as_optional_size(self.capacity, "capacity"))

@@ -48,9 +48,7 @@ class Metric(NamedTuple):
     def first(cls, problem: Problem, state: State) -> "Metric":
         x, lmo, no = state.x, problem.lmo, jnp.array(False)
         g = as_vector(state.grad)
-        units = (
-            _widths_or_ones(_widths(problem, x), g) if has_widths(problem, x) else jnp.ones_like(g)
-        )
+        units = _widths_or_ones(_widths(lmo, x), g) if has_widths(problem, x) else jnp.ones_like(g)
         prices = tree.zeros_like(jax.eval_shape(lambda: lmo.metric_step(x, x, x)[1]))
         return cls(units, jnp.zeros_like(g, bool), no, no, prices)
 
@@ -191,8 +189,8 @@ def has_widths(problem: Problem, x: Tree) -> bool:
     return tree.size(widths) > 1
 
 
-def _widths(problem: Problem, x: Tree) -> Array:
-    return as_vector(tree.broadcast(problem.lmo.widths(x), x))
+def _widths(lmo: Any, x: Tree) -> Array:
+    return as_vector(tree.broadcast(lmo.widths(x), x))
 
 
 def _longest_units(problem: Problem, state: State, curved: Array) -> Array:
@@ -200,7 +198,7 @@ def _longest_units(problem: Problem, state: State, curved: Array) -> Array:
 
     The slope that drives it is the entry's own or, if less, the one that would explain the gap.
     """
-    widths, g = _widths(problem, state.x), jnp.abs(as_vector(state.grad))
+    widths, g = _widths(problem.region(state.x), state.x), jnp.abs(as_vector(state.grad))
     gap = (state.gap + state.monitor.rounding).astype(g.dtype)
     by_slope = tree.divide(jnp.sqrt(widths), jnp.sqrt(g), jnp.where(curved, jnp.inf, 0 * g))
     return jnp.maximum(by_slope, tree.divide(widths, jnp.sqrt(gap)))
