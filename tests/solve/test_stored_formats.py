@@ -87,7 +87,7 @@ def test_an_allowed_object_comes_back_whole(through):
     mine = Mine()
     mine.data = [1j, -np.inf, {"a": (None, True)}, {2}, slice(3), np.float32(2), np.dtype("i2")]
     mine.data += [Colour.RED, Corner(4), fw.Status.STALLED, Mine, spy, fw.lmo.Simplex(2.0, axis=1)]
-    mine.data += [jax.tree.structure({"a": [Corner(0), None], "b": fw.lmo.Box(0.0, 1.0)})]
+    mine.data += [jax.tree.structure({"a": [Corner(0), None], "b": fw.lmo.Diamond(0.0, 1.0)})]
     mine.data += [jax.tree.structure(Scaled(1.0, "cube"))]
     mine.arrays = np.arange(6.0).reshape(2, 3).T, jnp.ones(2, jnp.bfloat16), np.zeros((0, 2), bool)
     mine.functions = jax.tree_util.Partial(functools.partial(spy, a=1), 2), Mine().method
