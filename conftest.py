@@ -23,11 +23,11 @@ if not os.environ.get("JAXFW_JAX_DEFAULTS"):
 
 
 # Each example in these modules compiles a large solve, of a kind that the quick tests run too.
-SLOW_EXAMPLES = ("applications/", "dc", "integer/", "intersection/", "layers", "stochastic/")
+SLOW_EXAMPLES = "applications/ constrained/ dc integer/ intersection/ layers stochastic/"
 
 
 def pytest_itemcollected(item):
-    if item.nodeid.startswith(tuple(f"jaxfw/{name}" for name in SLOW_EXAMPLES)):
+    if item.nodeid.startswith(tuple(f"jaxfw/{name}" for name in SLOW_EXAMPLES.split())):
         item.add_marker(pytest.mark.slow)
 
 

@@ -19,6 +19,7 @@ from jaxfw._solve.supervise import Supervisor
 
 if TYPE_CHECKING:
     from jaxfw import (
+        constrained,
         dc,
         integer,
         intersection,
@@ -46,6 +47,7 @@ __all__ = [
     "StepKind",
     "Supervisor",
     "allow_in_exports",
+    "constrained",
     "dc",
     "integer",
     "intersection",

@@ -89,13 +89,13 @@ class Objective:
 
     def hessian_times(self, direction: Tree) -> Tree:
         """A · direction, for a `Quadratic`."""
-        with _tracing("fun"):
+        with tracing("fun"):
             return self.fun.apply(direction, *self.args)
 
     def in_domain(self, x: Tree) -> Array:
         if self.domain is None:
             return jnp.array(True)
-        with _tracing("domain"):
+        with tracing("domain"):
             return jnp.all(jnp.asarray(self.domain(x, *self.args), bool))
 
     def evaluate(self, x: Tree) -> tuple[Array, Tree]:
@@ -108,19 +108,19 @@ class Objective:
     def value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
         """As `evaluate`, for a point known to be in the domain."""
         if self.grad is not None:
-            with _tracing("grad"):
+            with tracing("grad"):
                 grad = self.grad(x, *self.args)
             checks.require_like(grad, x, "The result of grad")
             return self.value(x), jax.tree.map(jnp.conj, tree.cast(grad, x))
         if isinstance(self.fun, Quadratic | HostObjective):
-            with _tracing("fun"):
+            with tracing("fun"):
                 return self.fun.value_and_grad(x, *self.args)
-        with _tracing("fun"):
+        with tracing("fun"):
             value, grad = jax.value_and_grad(self.value)(x)
         return value, jax.tree.map(jnp.conj, grad)
 
     def value(self, x: Tree) -> Array:
-        with _tracing("fun"):
+        with tracing("fun"):
             value = self.fun(x, *self.args)
         is_number = isinstance(value, Array | np.ndarray | np.generic | int | float)
         if not is_number or jnp.shape(value) != () or jnp.iscomplexobj(value):
@@ -133,7 +133,7 @@ class Objective:
 
 
 @contextlib.contextmanager
-def _tracing(name: str) -> Iterator[None]:
+def tracing(name: str) -> Iterator[None]:
     """Run a user's function with full-precision products, and explain what cannot be traced."""
     try:
         with jax.default_matmul_precision(

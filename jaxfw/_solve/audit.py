@@ -55,7 +55,9 @@ def _audit(problem: Problem, method: Method, state: State, thorough: bool) -> tu
     refreshes = (_is_scheduled(state) | hopeful) & (state.steps > 0)
     state = when(refreshes, lambda state: method.refresh(problem, state), state)
 
-    idle, ends = _is_idle(state), _must_end(problem, state)
+    # A method that knows its steps to be of no more use says so, and x gets its last hearing.
+    spent = state.status == Status.STALLED.value
+    idle, ends = _is_idle(state) | spent, _must_end(problem, state)
     decisive = hopeful | idle | ends
     state, outside = _examined(problem, state, decisive, thorough)
 
@@ -70,13 +72,14 @@ def _audit(problem: Problem, method: Method, state: State, thorough: bool) -> tu
     stuck |= idle & (at_floor | (state.step_size <= eps))
     doubtful = jnp.array(False)
     if problem.tol is None:
-        occasion = Occasion(decisive, idle | stuck, ends)
+        occasion = Occasion(decisive, idle | stuck, ends, spent)
         state, doubtful = tolerance.judge(problem, state, scales, occasion, thorough)
 
     within = state.gap + state.monitor.rounding <= problem.tolerance(state)
     passes = decisive & state.certified & within
     state, outlook = horizon.look(problem, state, decisive, thorough)
     status = jnp.where(outlook.hopeless, Status.UNBOUNDED.value, state.status)
+    status = jnp.where(spent & passes & ~outlook.falls, Status.RUNNING.value, status)
     status = flag(status, passes & ~outlook.falls, Status.CONVERGED)
     status = flag(status, idle & state.blocked & ~at_floor, Status.NON_FINITE)
     status = flag(status, decisive & stuck, Status.STALLED)

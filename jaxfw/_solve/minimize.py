@@ -145,7 +145,7 @@ class Solver:
             tol,
             checks.as_bounded(0 if rtol is None else rtol, "rtol", 0),
             _as_step_limit(max_steps),
-            open=_may_be_open(lmo, method),
+            open=may_be_open(lmo, method),
         )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the state, got {callback!r}.")
@@ -258,7 +258,8 @@ def _as_method(method: Any) -> Any:
     return method
 
 
-def _may_be_open(lmo: Any, method: Method | None) -> bool:
+def may_be_open(lmo: Any, method: Method | None) -> bool:
+    """For `Problem.open`. It raises if the method cannot cope."""
     if method is not None and method.needs_bounded_region:
         require_bounded(lmo, type(method).__name__, ", or use fw.minimize with method=None")
         return False

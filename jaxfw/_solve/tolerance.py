@@ -15,6 +15,8 @@ target ignores constants and scales with f. It only sets the moment, so it may b
 2. Else the refined bound of `refinement`, if it is within what rounding in x and f amounts to.
    If it is not, the target falls and the run goes on.
 3. Once the run can get no further, either bound if it is within the promise.
+4. Multipliers carry rounding errors that no refinement removes. So once a method with multipliers
+   can get no further, also a gap that meets the target for a region no wider than x is large.
 """
 
 from typing import NamedTuple
@@ -110,6 +112,8 @@ class Occasion(NamedTuple):
     """Whether the run has stopped improving."""
     ends: Array
     """Whether a limit or a failure ends the run."""
+    spent: Array
+    """Whether the method itself has found that it can get no further."""
 
 
 def judge(
@@ -128,6 +132,9 @@ def judge(
     strict = jnp.minimum(relative, leeway * scales.local_target(eps))
     known = occasion.decisive & state.certified & jnp.isfinite(gap)
     accepted = known & (gap <= jnp.where(final, relative, strict))
+    # With multipliers, an entry of x that should be 0 is as uncertain as the largest.
+    spread = eps**0.8 * tree.max_abs(state.grad) * tree.max_abs(state.x)
+    accepted |= known & occasion.spent & (gap <= scales.local_target(eps) + spread)
     doubtful = known & ~accepted & (final | (gap <= target))
     if thorough:
         state, accepted = when(

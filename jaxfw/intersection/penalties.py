@@ -12,14 +12,12 @@ from jaxfw._core.objective import Objective
 from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
-from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.tree import Tree
+from jaxfw._solve.penalty import first_penalty, first_tolerance, next_penalty, next_tolerance
 from jaxfw._solve.rounds import RoundMethod, Surrogate, absorb
 from jaxfw.intersection import blocks as geometry
 from jaxfw.intersection.blocks import Blocks
 from jaxfw.methods import Method
-
-_PROBE = 1e-3
 
 
 class Round(NamedTuple):
@@ -62,10 +60,10 @@ class PenaltyMethod(RoundMethod):
 
     def init(self, problem: Problem, state: State) -> State:
         blocks = problem.lmo.start
-        rho = self._rho(problem, state, 0, _natural_rho(problem, state))
+        rho = self._rho(problem, state, 0, first_penalty(problem, state, problem.lmo.size))
         first = Round(tree.zeros_like(blocks), rho, jnp.zeros_like(rho), jnp.array(False))
         inner = self.begin_round(self._subproblem(problem, state, first), blocks)
-        first = first._replace(tolerance=inner.gap / 100)
+        first = first._replace(tolerance=first_tolerance(inner.gap))
         return state.replace(active_set=None, method_state=(first, inner.active_set))
 
     def step(self, problem: Problem, state: State) -> State:
@@ -94,19 +92,10 @@ class PenaltyMethod(RoundMethod):
             residual = geometry.offsets_from_mean(inner.x)
             multipliers = tree.add_scaled(multipliers, terms.rho, residual)
 
-        # The gap is the round's own plus the price of the distance between the blocks. A higher ρ
-        # lowers that price, but makes the round harder and its rounding errors larger.
-        too_far = inner.gap < state.gap / 2
         slow = geometry.distance(inner.x) > geometry.distance(before) / 2
-        solved = inner.status == Status.CONVERGED.value
-        rho = jnp.where(
-            too_far & slow & (inner.status != Status.MAX_STEPS.value), 4 * terms.rho, terms.rho
-        )
-        rho = jnp.where(~too_far & ~solved & self.learns_multipliers, rho / 2, rho)
+        rho = next_penalty(terms.rho, inner, state.gap, slow, self.learns_multipliers)
         rho = self._rho(problem, state, state.steps + 1, rho)
-
-        tighter = jnp.minimum(terms.tolerance / 2, state.gap / 10)
-        tolerance = jnp.where(solved, tighter, terms.tolerance)
+        tolerance = next_tolerance(terms.tolerance, inner, state.gap)
         return Round(multipliers, rho, tolerance, terms.disjoint)
 
     def _rho(self, problem: Problem, state: State, t: Any, adapted: Array) -> Array:
@@ -133,16 +122,6 @@ class PenaltyMethod(RoundMethod):
             rtol=jnp.where(disjoint, tree.epsilon(state.x) ** 0.5, 0),
             max_steps=self.inner_steps,
         )
-
-
-def _natural_rho(problem: Problem, state: State) -> Array:
-    """A penalty that matches the slope of f over the regions, or its curvature across them."""
-    probe = tree.scale(_PROBE, tree.sub(problem.vertex(state), state.x))
-    _, grad = problem.objective.evaluate(tree.add(state.x, probe))
-    curvature = tree.divide(euclidean(tree.sub(grad, state.grad)), euclidean(probe))
-    slope = euclidean(state.grad) / problem.lmo.size
-    rho = jnp.maximum(slope, jnp.where(jnp.isfinite(curvature), curvature, 0))
-    return jnp.where(rho > 0, rho, 1 / problem.lmo.size)
 
 
 @pytree

@@ -27,7 +27,7 @@ from jaxfw._solve.derivatives.charts import chart, joined, price
 from jaxfw._solve.derivatives.closures import Closure, moves
 from jaxfw._solve.derivatives.face import Point
 from jaxfw._solve.derivatives.model import VectorProblem
-from jaxfw._solve.derivatives.refusal import refusal
+from jaxfw._solve.derivatives.refusal import first_order_only, refusal
 from jaxfw._solve.derivatives.system import Curvature, System
 from jaxfw._solve.derivatives.units import Scaled
 from jaxfw._solve.loop import Loop
@@ -44,11 +44,20 @@ _NO_RULE_FOR_HOST_ARGS = (
     "A solve has no derivative by the args of a HostObjective. Write the objective in JAX, or "
     "pass its args through jax.lax.stop_gradient."
 )
+_NO_RULE_WITH_MULTIPLIERS = (
+    "Under constraints only the value has a derivative, and only a first one. Pass x, the "
+    "multipliers and the violation through jax.lax.stop_gradient, or use one oracle for it all."
+)
 
 
 def differentiable(begin: Callable[[Loop, Any], State], loop: Loop, start: Any) -> State:
     """The run from `begin(loop, start)`, with the derivatives of its solution, not of its steps."""
     state, closes_over_tracers = _frozen_run(begin, loop, start)
+    if hasattr(loop.method, "lagrangian"):
+        # With the multipliers held fixed, Danskin's rule is still right, but that for x is not.
+        problem, priced = loop.method.lagrangian(loop.problem, state)
+        model = VectorProblem.of(problem, priced, hoist=True)
+        return _value_alone(state, _solution(model, priced).value)
     return _solution(VectorProblem.of(loop.problem, state, hoist=closes_over_tracers), state)
 
 
@@ -93,15 +102,9 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
         fixed = isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
         return None if fixed else jnp.where(failed, 0, tangent)
 
-    def refused(leaf: Array) -> Any:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
-        # A NaN would trip `jax_debug_nans` where nobody has asked for this tangent.
-        return refusal(leaf, change, _NO_RULE_FOR_STATE, np.inf)
-
     change = jax.tree.map(unless_failed, tangents[0])
     value, x, grad = jax.tree.map(unless_failed, _sensitivities(model, change, state))
-    return state, jax.tree.map(refused, state).replace(
+    return state, _refused(state, change, _NO_RULE_FOR_STATE).replace(
         value=value.astype(state.value.dtype),
         x=from_vector(x, state.x),
         grad=from_vector(grad, state.x),
@@ -110,6 +113,32 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _value_alone(state: State, value: Array) -> State:
+    """The state, with the first derivative of this value as its only one."""
+    return state
+
+
+@_value_alone.defjvp
+def _value_alone_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
+    (state, value), change = primals, tangents[1]
+    once = first_order_only(jnp.ones_like(value), value, _NO_RULE_WITH_MULTIPLIERS)
+    refused = _refused(state, change, _NO_RULE_WITH_MULTIPLIERS)
+    return _value_alone(*primals), refused.replace(value=once * change, gap=jnp.zeros_like(value))
+
+
+def _refused(state: State, change: Tree, reason: str) -> State:
+    """Tangents that object to their use."""
+
+    def refused(leaf: Array) -> Any:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return np.zeros(leaf.shape, jax.dtypes.float0)
+        # A NaN would trip `jax_debug_nans` where nobody has asked for this tangent.
+        return refusal(leaf, change, reason, np.inf)
+
+    return jax.tree.map(refused, state)
 
 
 def _sensitivities(

@@ -1,0 +1,126 @@
+"""What multipliers prove: a bound on the gap, or that no point meets the constraints.
+
+Both follow from weak duality. For multipliers y with bounds b, every v of the region that meets
+convex constraints has ⟨y, c(x) + J(v − x) − b⟩ ≤ ⟨y, c(v) − b⟩ ≤ 0.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw._base.pytree import pytree, static
+from jaxfw._base.status import Status
+from jaxfw._core.reach import reach_of
+from jaxfw._core.state import State
+from jaxfw._kernels import tree
+from jaxfw._kernels.tree import Tree
+from jaxfw.constrained.rows import Rows
+from jaxfw.lmo.abilities import truncated
+from jaxfw.lmo.base import Answer, Oracle, Requirement
+
+_ULPS = 16  # the roundings that a proof must survive
+
+
+class Prices(NamedTuple):
+    """What the method tells the oracle about x, through its memory."""
+
+    force: Tree
+    """Jᵀy."""
+    price: Array
+    """Σ|yᵢ|·|cᵢ(x) − bᵢ|."""
+    met: Array
+    """Whether x meets the constraints, within their tolerance."""
+    within_reach: Array
+    """False while the minimum may lie far out in an open region, or nowhere."""
+    memory: Tree
+
+    def at(self, rows: Rows, x: Tree, y: Array) -> "Prices":
+        values, pull = rows.at(x)
+        # A row without a multiplier may have no finite gradient.
+        force = tree.where(y.any(), pull(y), tree.zeros_like(x))
+        price = tree.vdot(jnp.abs(y), jnp.abs(rows.residual(values, y)))
+        return self._replace(force=force, price=price)
+
+
+@pytree
+class Restricted(Oracle):
+    """The part of a region that meets the constraints: it bounds the gap instead of finding it.
+
+    No point v of that part has ⟨g, x − v⟩ above the region's gap for g + Jᵀy, plus ⟨y, b − c(x)⟩.
+    The bound is tight for the optimal multipliers. The last term is taken in absolute values, so
+    that a value below the optimum does not pass for a small gap. An answer counts as exact, and so
+    can end the run, only once x meets the constraints.
+    """
+
+    region: Any
+    open: bool = static()
+    """As in `Problem`. f alone may fall without end there, so it is the rounds that look out."""
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return (self.region,)
+
+    def contains(self, x: Tree) -> Array:
+        """The start and the steps need only lie in the region."""
+        return self.region.contains(x)
+
+    def around(self, x: Tree) -> Any:
+        return truncated(self.region, reach_of(x)) if self.open else self.region
+
+    def expand(self, atom: Tree, like: Tree) -> Tree:
+        return self.around(like).expand(atom, like)
+
+    def init_memory(self, like: Tree) -> Prices:
+        nothing = jnp.zeros((), tree.real_dtype(like))
+        memory = self.region.init_memory(like)
+        return Prices(
+            tree.zeros_like(like), nothing, jnp.array(False), jnp.array(not self.open), memory
+        )
+
+    def search(self, direction: Tree, memory: Prices, x: Tree, enough: Array) -> Answer:
+        # For a flat f, y = 0 gives the best bound.
+        sloped = tree.max_abs(direction) > 0
+        force, price = tree.scale(sloped, (memory.force, memory.price))
+        exactly = jnp.full_like(enough, jnp.inf)
+        answer = self.around(x).search(tree.add(direction, force), memory.memory, x, exactly)
+        away = tree.sub(x, self.expand(answer.atom, x))
+        # ⟨g, away⟩ and ⟨Jᵀy, away⟩ all but cancel, and what they lose must not lower the bound.
+        rounding = tree.epsilon(x) * tree.vdot(*tree.absolute((force, away)))
+        return answer._replace(
+            memory=memory._replace(memory=answer.memory),
+            exact=answer.exact & memory.met & memory.within_reach,
+            error=answer.error + tree.vdot(force, away) + price + rounding,
+        )
+
+    def validate(self, x: Tree) -> None:
+        self.region.validate(x)
+
+    def requirements(self) -> Iterator[Requirement]:
+        return self.region.requirements()
+
+    def explain_failure(self) -> Any:
+        return self.region.explain_failure()
+
+
+def is_impossible(lmo: Restricted, rows: Rows, inner: State, y: Array, distance: Array) -> Array:
+    """Whether the tangent of ⟨y, c − b⟩ at x is positive, beyond rounding, all over the region.
+
+    Along an open direction rounding leaves it some slope. So there the proof reaches 1/√ε times as
+    far as x is large, or as its `distance` from the constraints.
+    """
+    x, (values, pull) = inner.x, rows.at(inner.x)
+    reach = jnp.maximum(tree.max_abs(x), distance) / tree.epsilon(x) ** 0.5
+    region = truncated(lmo.region, reach) if lmo.open else lmo.region
+    y = tree.divide(y, jnp.abs(y).max())
+    force = pull(y)
+    answer = region.search(force, inner.oracle_memory, x, jnp.full_like(inner.gap, jnp.inf))
+    vertex = region.expand(answer.atom, x)
+    least = tree.vdot(y, rows.residual(values, y)) + tree.vdot(force, tree.sub(vertex, x))
+    terms = tree.vdot(jnp.abs(y), jnp.abs(values))
+    terms += tree.vdot(tree.absolute(force), tree.add(*tree.absolute((x, vertex))))
+    proven = least - answer.error > _ULPS * tree.epsilon(x) * terms
+    # A constraint that falls well below its tangent is not convex, and the tangent proves nothing.
+    bends_down = tree.vdot(y, rows.residual(rows.function(vertex), y)) < least / 2
+    return proven & ~bends_down & (answer.status == Status.RUNNING.value)
