@@ -123,14 +123,15 @@ def require_real(x: Tree, owner: str) -> None:
         )
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency on first use."""
+def import_extra(module: str, extra: str, package: str | None = None) -> ModuleType:
+    """Import an optional dependency on first use. `package` is its name for pip."""
+    package = package or module.split(".")[0]
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
             f"This feature needs {module}. Install jaxfw with its `{extra}` extra: "
-            f"pip install '.[{extra}]' in a clone, or pip install {module.split('.')[0]}."
+            f"pip install '.[{extra}]' in a clone, or pip install {package}."
         ) from error
 
 

@@ -16,6 +16,7 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.abilities import truncated
+from jaxfw.lmo.base import Answer
 from jaxfw.steps.line import Line, Step
 
 
@@ -44,6 +45,8 @@ class Problem:
     """The step count at which someone next looks at the state; None if that is after each step."""
     open: bool = static(False)
     """Whether the region may be unbounded, so that the gap is that of a part around x."""
+    needs_vertices: bool = static(True)
+    """False if the method reads only the gap, and the oracle can bound that without its vertex."""
 
     def region(self, x: Tree) -> Any:
         """The oracle to consult at x."""
@@ -75,6 +78,12 @@ class Problem:
         """The vertex from the latest oracle call."""
         return self.region(state.x).expand(state.atom, state.x)
 
+    def search(self, direction: Tree, memory: Tree, x: Tree, enough: Array) -> Answer:
+        """The oracle's `search`, or its `bound_gap` if that will do."""
+        region = self.region(x)
+        search = region.search if self.needs_vertices else region.bound_gap
+        return search(direction, memory, x, enough)
+
     def consult(self, state: State, enough: ArrayLike | None = None) -> State:
         """Call the oracle for the gradient at x; this sets `atom`, `gap` and `certified`.
 
@@ -82,9 +91,8 @@ class Problem:
         the threshold.
         """
         enough = self.threshold(state) if enough is None else jnp.asarray(enough, state.gap.dtype)
-        region = self.region(state.x)
-        answer = region.search(state.grad, state.oracle_memory, state.x, enough)
-        gap = tree.vdot(state.grad, tree.sub(state.x, region.expand(answer.atom, state.x)))
+        answer = self.search(state.grad, state.oracle_memory, state.x, enough)
+        gap = tree.vdot(state.grad, tree.sub(state.x, self.vertex(state.replace(atom=answer.atom))))
         gap += jnp.asarray(answer.error).astype(gap.dtype)
         failure = flag(answer.status, ~jnp.isfinite(gap), Status.ORACLE_FAILED)
         answered = failure == Status.RUNNING.value

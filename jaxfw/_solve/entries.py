@@ -98,7 +98,7 @@ def probe(loop: Loop, start: Any, *_: Any) -> list:
     if loop.callback is not None and isinstance(start, State):
         callback_verdict(loop.callback, start)
 
-    answer = lmo.search(x, lmo.init_memory(x), x, tree.vdot(x, x))
+    answer = loop.problem.search(x, lmo.init_memory(x), x, tree.vdot(x, x))
     said = [answer, lmo.expand(answer.atom, x), [holds for holds, *_ in lmo.requirements()]]
     # An oracle that searches on the host shows its numbers only here.
     if supports(lmo, Membership):
@@ -116,7 +116,7 @@ def _as_seed(start: Any, problem: Problem) -> Seed:
         state, trusted = start.state, start.same_oracle & jnp.isfinite(start.state.gap)
         if not supports(lmo, Membership):  # the same function may have read other data
             lmo.validate(state.x)
-            trusted &= fits_region(problem.region(state.x), state)
+            trusted &= fits_region(problem, state)
         return Seed(state.x, trusted, checkpoints.with_todays_atoms(state.active_set, lmo))
     x = tree.as_inexact(start)
     if any(leaf.size == 0 for leaf in jax.tree.leaves(x)):

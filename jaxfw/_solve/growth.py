@@ -22,6 +22,9 @@ class _SmallStart(Method):
     def validate(self, problem: Problem, x: Tree) -> None:
         self.method.validate(problem, x)
 
+    def needs_vertices(self, problem: Problem) -> bool:
+        return self.method.needs_vertices(problem)
+
     def init(self, problem: Problem, state: State) -> State:
         sizes = capacities(state)
         held = 0 if state.active_set is None else state.active_set.capacity

@@ -10,6 +10,7 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State
 from jaxfw._kernels.matrices import noise
 from jaxfw._kernels.vectors import as_vector, from_vector
+from jaxfw.lmo.abilities import Centre, supports
 
 _KINDS = 3  # of directions: up and down in the entries that have not varied, and at random
 _MAX_MISSES = 2 * _KINDS  # calls in a row that vary no further entry
@@ -19,9 +20,11 @@ def from_projections(problem: Problem, state: State) -> State:
     """At the mean of the projections of 0 and of two far points on the diagonal.
 
     That is the centre of a simplex, a ball or the Birkhoff polytope, and has full rank in the
-    spectraplex.
+    spectraplex. An oracle may know a better one.
     """
     lmo, x = problem.region(state.x), state.x
+    if supports(lmo, Centre):
+        return state.replace(x=lmo.centre(x))
     ones = 0 * as_vector(x) + 1  # sharded like x, which a constant would not be
     reach = jnp.abs(ones * as_vector(lmo.argmin(from_vector(-ones, x)))).max()
     levels = jnp.stack([0 * reach, -reach, reach])
@@ -51,7 +54,7 @@ def from_vertices(problem: Problem, state: State) -> State:
         random = noise(last.mean.shape, state.oracle_calls, last.mean.dtype)
         push = jnp.where(last.varied, 0, 1 + random / 2)
         costs = jnp.stack([-push, push, random])[last.kind % _KINDS]
-        answer: Any = lmo.search(
+        answer: Any = problem.search(
             from_vector(costs, x), state.oracle_memory, x, jnp.full_like(state.gap, jnp.inf)
         )
         vertex = as_vector(lmo.expand(answer.atom, x))

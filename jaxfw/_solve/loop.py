@@ -17,6 +17,7 @@ from jaxfw._kernels.control import when
 from jaxfw._solve.audit import audit, light_audit, watch
 from jaxfw._solve.resume import fits_objective, fits_region
 from jaxfw._solve.start import first_state
+from jaxfw.lmo.abilities import GapBound, supports
 from jaxfw.methods import Method
 from jaxfw.methods.default import default_method
 
@@ -38,9 +39,12 @@ class Loop:
         return self.callback is not None or self.history_length > 0
 
     def with_method(self) -> "Loop":
-        """With the default method, if none is set."""
+        """With the default method if none is set, and no more of the oracle than it needs."""
         problem = self.problem
-        return replace(self, method=self.method or default_method(problem.lmo, problem.objective))
+        method = self.method or default_method(problem.lmo, problem.objective)
+        if supports(problem.lmo, GapBound):
+            problem = replace(problem, needs_vertices=method.needs_vertices(problem))
+        return replace(self, problem=problem, method=method)
 
     def begin(self, seed: Seed, searches: bool = True) -> State:
         """The state at the start, with an audit due. For `searches`, see `first_state`."""
@@ -115,7 +119,7 @@ class Loop:
                 history=new.history if old.history is None else old.history,
             )
 
-        trusted &= fits_region(self.problem.region(state.x), state)
+        trusted &= fits_region(self.problem, state)
         if _layout(jax.eval_shape(lambda: restart(state, trusted))) != _layout(state):
             return restart(state, trusted)
         fits = trusted & fits_objective(self.problem, state)

@@ -1,7 +1,5 @@
 """Whether a state belongs to the problem that it is handed to."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,10 +17,10 @@ def fits_objective(problem: Problem, state: State) -> Array:
     return same_slope & (jnp.abs(value - state.value) <= slack * jnp.abs(value))
 
 
-def fits_region(lmo: Any, state: State) -> Array:
+def fits_region(problem: Problem, state: State) -> Array:
     """Whether the oracle repeats the state's gap, and x is inside as far as the oracle can tell."""
-    x, grad = state.x, state.grad
-    answer = lmo.search(grad, lmo.init_memory(x), x, jnp.full_like(state.gap, jnp.inf))
+    lmo, x, grad = problem.region(state.x), state.x, state.grad
+    answer = problem.search(grad, lmo.init_memory(x), x, jnp.full_like(state.gap, jnp.inf))
     vertex = lmo.expand(answer.atom, x)
     terms = tree.vdot(tree.absolute(grad), tree.add(tree.absolute(x), tree.absolute(vertex)))
     change = jnp.abs(tree.vdot(grad, tree.sub(x, vertex)) + answer.error - state.gap)

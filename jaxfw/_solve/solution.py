@@ -110,8 +110,8 @@ class Solution(Outcome):
         """The multipliers at `x`: how the optimal value changes with each bound of the region."""
         if not supports(self.lmo, DualPrices):
             raise TypeError(
-                f"This {name_of(self.lmo)} has no dual prices. The simplices, Box, Polytope "
-                "(without integer variables) and their products do."
+                f"This {name_of(self.lmo)} has no dual prices. The simplices, Box, Transport, "
+                "Polytope (without integer variables) and their products do."
             )
         require_single(self, "dual_prices()")
         lmo = self.lmo if is_open(self.lmo) is False else truncated(self.lmo, reach_of(self.x))

@@ -87,7 +87,7 @@ def _blank_state(problem: Problem, seed: Seed) -> State:
     for holds, _, outcome in lmo.requirements():
         status = flag(status, ~jnp.all(holds), outcome)
     memory = lmo.init_memory(x)
-    atom = jax.eval_shape(lambda: lmo.search(x, memory, x, unknown).atom)
+    atom = jax.eval_shape(lambda: problem.search(x, memory, x, unknown).atom)
     return State(
         x=x,
         value=unknown,

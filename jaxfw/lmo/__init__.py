@@ -18,6 +18,7 @@ _MODULES = {
     "combinatorial.matching": "Matching PerfectMatching",
     "combinatorial.paths": "ShortestPath",
     "combinatorial.permutahedron": "Permutahedron",
+    "combinatorial.transport": "Transport",
     "combinatorial.trees": "SpanningTree",
     "composed.custom": "Custom Host",
     "composed.product": "Product",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from jaxfw.lmo.combinatorial.matching import Matching, PerfectMatching
     from jaxfw.lmo.combinatorial.paths import ShortestPath
     from jaxfw.lmo.combinatorial.permutahedron import Permutahedron
+    from jaxfw.lmo.combinatorial.transport import Transport
     from jaxfw.lmo.combinatorial.trees import SpanningTree
     from jaxfw.lmo.composed.custom import Custom, Host
     from jaxfw.lmo.composed.product import Product
@@ -90,6 +92,7 @@ __all__ = [
     "SpectralBall",
     "Spectraplex",
     "Subspace",
+    "Transport",
     "UnitHyperSimplex",
     "UnitSimplex",
     "UnitSpectraplex",

@@ -10,7 +10,7 @@ from jax import Array
 from jaxfw._base.pytree import Packed, pytree
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.base import Oracle, name_of
+from jaxfw.lmo.base import Answer, Oracle, name_of
 from jaxfw.lmo.spectral.low_rank import Factors
 
 
@@ -99,6 +99,24 @@ class Open(Protocol):
 
         That part is never empty unless the region is, and is all of a bounded region.
         """
+
+
+class GapBound(Protocol):
+    """A certificate that costs less than the best vertex, for methods that step by projections."""
+
+    def bound_gap(self, direction: Tree, memory: Tree, x: Tree, enough: Array) -> Answer:
+        """`search`, with any vertex, and an `error` that makes up for it.
+
+        The gap that follows is never below the true one, and tends to 0 with it. It need not be
+        tight once it is below a finite `enough`.
+        """
+
+
+class Centre(Protocol):
+    """A start for an objective that is not finite on the boundary."""
+
+    def centre(self, like: Tree) -> Tree:
+        """A point at which no inequality is tight, unless it is so in the whole region."""
 
 
 class ManyVertices(Protocol):

@@ -56,6 +56,10 @@ class Method:
     def validate(self, problem: Problem, x: Tree) -> None:
         """Raise at trace time if the method cannot serve this problem."""
 
+    def needs_vertices(self, problem: Problem) -> bool:
+        """At trace time: False if the steps would be as good with any vertex, given the gap."""
+        return True
+
     def init(self, problem: Problem, state: State) -> State:
         """Set `method_state`. The state is at the start, and has consulted the oracle there.
 

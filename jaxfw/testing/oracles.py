@@ -264,6 +264,23 @@ def _check_diagonal_metric(s: _Sample) -> None:
         s.same_point(z, nearest, "entries that share a constraint differ in their widths")
 
 
+def _check_gap_bound(s: _Sample) -> None:
+    memory, enough = s.call("init_memory", s.like), np.array(0, tree.real_dtype(s.like))
+    for g, v in zip(s.directions, s.vertices, strict=True):
+        for x in (s.points[-1], v):
+            answer = s.call("bound_gap", g, memory, x, enough)
+            chex.assert_trees_all_equal_shapes_and_dtypes(answer.memory, memory)
+            vertex = s.call("expand", answer.atom, s.like)
+            s.feasible(vertex, "bound_gap leaves the region")
+            least = _dot(g, vertex) - float(answer.error)
+            s.at_most(least, _dot(g, v), g, "bound_gap is below the gap")
+        s.same_value(least, _dot(g, v), g, "bound_gap does not vanish at a minimiser")
+
+
+def _check_centre(s: _Sample) -> None:
+    s.feasible(s.call("centre", s.like), "centre leaves the region")
+
+
 def _check_many_vertices(s: _Sample) -> None:
     best = jit(lambda lmo, g: lmo.scores(lmo.best_atoms(g, 3), g))
     for g, v in zip(s.directions, s.vertices, strict=True):
@@ -276,5 +293,7 @@ _ABILITY_CHECKS: dict[type, Callable[[_Sample], None]] = {
     abilities.Projection: _check_projection,
     abilities.Tangent: _check_tangent,
     abilities.DiagonalMetric: _check_diagonal_metric,
+    abilities.GapBound: _check_gap_bound,
+    abilities.Centre: _check_centre,
     abilities.ManyVertices: _check_many_vertices,
 }

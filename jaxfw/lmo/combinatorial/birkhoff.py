@@ -1,6 +1,5 @@
 """The Birkhoff polytope."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +9,16 @@ from jax import Array
 from jaxfw._base import checks
 from jaxfw._base.pytree import pytree
 from jaxfw._base.status import Status, flag
-from jaxfw._kernels import assignment, doubly_stochastic, plans, select, tree
+from jaxfw._kernels import assignment, nearest_plan, plans, select, tree
 from jaxfw._kernels.assignment import PricedColumns
 from jaxfw._kernels.matrices import widen
 from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, CompactOracle, Oracle, face_slack, feasibility_slack
+from jaxfw.lmo.combinatorial.transport import PlanFaces
 
 
 @pytree
-class Birkhoff(CompactOracle):
+class Birkhoff(PlanFaces, CompactOracle):
     """{X ≥ 0, X1 = 1, Xᵀ1 = 1}: the n × n doubly stochastic matrices.
 
     The vertices are the permutation matrices, and an atom holds the column of each row. Within a
@@ -40,7 +40,7 @@ class Birkhoff(CompactOracle):
     def contains(self, x: Array) -> Array:
         x = tree.as_inexact(x)
         slack = feasibility_slack(x)
-        return jnp.all(x >= 0) & jnp.all(jnp.abs(doubly_stochastic.margins(x) - 1) <= slack)
+        return jnp.all(x >= 0) & jnp.all(jnp.abs(jnp.stack(nearest_plan.margins(x)) - 1) <= slack)
 
     # Atoms
 
@@ -72,7 +72,7 @@ class Birkhoff(CompactOracle):
         costs = widen(direction)
         # At an optimum the costs are uᵢ + vⱼ wherever x is positive, so x gives the prices away.
         warm = jax.lax.stop_gradient(costs - memory.prices[None])
-        fitted = memory.prices + doubly_stochastic.fit_shifts(x > 0, warm)[1]
+        fitted = memory.prices + nearest_plan.fit_shifts(x > 0, warm).columns
         better = assignment.lower_bound(costs, fitted) > assignment.lower_bound(
             costs, memory.prices
         )
@@ -89,20 +89,14 @@ class Birkhoff(CompactOracle):
         costs = jnp.where(x > 0, tree.divide(costs, jnp.abs(costs).max()), 4 * len(x))
         return self.expand(self.argmin_atom(costs), x)
 
-    def max_step(self, x: Array, direction: Array) -> Array:
-        x, direction = tree.as_inexact((x, direction))
-        return tree.divide(jnp.maximum(x, 0), jnp.maximum(direction, 0), jnp.inf).min()
-
     def snap(self, x: Array) -> Array:
         return jnp.where(x <= face_slack(x), 0, jnp.where(x >= 1 - face_slack(x), 1, x))
 
     def project(self, y: Array) -> Array:
         y = tree.as_inexact(y)
         self.validate(y)
-        return doubly_stochastic.project(widen(y)).astype(y.dtype)
-
-    def tangent(self, x: Array, direction: Array) -> Array:
-        return doubly_stochastic.along_face(x > 0, widen(direction)).astype(x.dtype)
+        x = nearest_plan.doubly_stochastic(jax.lax.stop_gradient(widen(y)))
+        return nearest_plan.projection_of(widen(y), x).astype(y.dtype)
 
     # Steps in a diagonal metric
 
@@ -115,9 +109,6 @@ class Birkhoff(CompactOracle):
         ones = jnp.ones_like(x[0])
         problem = jax.lax.stop_gradient((x, direction, weights, plans.Sides(ones, ones), prices))
         return plans.step(*problem)
-
-    def metric_tangent(self, x: Array, weights: Array) -> Callable[[Array], Array]:
-        return plans.response(*jax.lax.stop_gradient((x, weights)))
 
     def for_branching(self, like: Array, integer: Array, bounded: Array) -> Oracle | None:
         return _Assignments(0.0, 1.0) if integer.all() else None

@@ -43,9 +43,12 @@ class FullyCorrective(Method):
     def __post_init__(self) -> None:
         assign(self, capacity=as_optional_size(self.capacity, "capacity"))
 
+    def needs_vertices(self, problem: Problem) -> bool:
+        return self.capacity is not None or not supports(problem.lmo, Projection)
+
     def init(self, problem: Problem, state: State) -> State:
-        projects = self.capacity is None and supports(problem.lmo, Projection)
-        return (ProjectedSteps() if projects else HullSteps(self.capacity)).init(problem, state)
+        form = HullSteps(self.capacity) if self.needs_vertices(problem) else ProjectedSteps()
+        return form.init(problem, state)
 
     def step(self, problem: Problem, state: State) -> State:
         return self._form(state).step(problem, state)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._base.dependence import is_constant
-from jaxfw._base.pytree import pytree, static
+from jaxfw._base.pytree import pytree, replace, static
 from jaxfw._core.problem import Problem
 from jaxfw._core.projection import takes_metric
 from jaxfw._core.state import State, StepKind
@@ -239,6 +239,9 @@ def _is_linear(problem: Problem, state: State) -> bool:
 
 
 def _to_the_vertex(problem: Problem, state: State) -> State:
+    if not problem.needs_vertices:
+        problem = replace(problem, needs_vertices=True)
+        state = problem.consult(state)
     state, finite = problem.jump(state, problem.vertex(state))
     return problem.consult(state).replace(
         step_size=finite.astype(state.step_size.dtype),

@@ -66,10 +66,13 @@ MIXED = {
     "integrality": [1, 1, 1, 1, 0, 0, 0],
 }
 ORBITS = np.array([0, 1, 1, 2, 2, 2, 3])
+MASSES = np.array([0.5, 0, 1.25, 2.25, 1, 0.5, 0.75, 0, 1.75])
+MARGINS = np.r_[np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))]
 
 # fmt: off
 ORACLES = {
     "Birkhoff": Case(lmo.Birkhoff(), np.zeros((5, 5)), among(np.eye(5)[PERMUTATIONS])),
+    "Transport": Case(lmo.Transport(MASSES[:4], MASSES[4:]), np.zeros((4, 5)), linear_program(A_eq=MARGINS, b_eq=MASSES), on_host=True),
     "ConvexHull": Case(lmo.ConvexHull(POINTS), VECTOR, among(POINTS)),
     "ConvexHull-tree": Case(lmo.ConvexHull(TREE_POINTS), TREE, among(POINTS)),
     "Permutahedron": Case(lmo.Permutahedron([2, -1, 0, 2, 5]), np.zeros(5), among(np.array([2, -1, 0, 2, 5])[PERMUTATIONS])),
