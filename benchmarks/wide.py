@@ -106,9 +106,9 @@ RACES = {
 }
 
 
-def print_races(names: list[str], seeds: int) -> None:
+def print_races(names: list[str], seeds: int, rivals: dict[Callable, str] = RACES) -> None:
     print("| job | rival | jaxfw, seconds | rival, seconds | ratio by seed |\n" + "|---" * 5 + "|")
-    for job, rival in RACES.items():
+    for job, rival in rivals.items():
         if job.__name__ in names:
             races = map(job, range(seeds))
             times = [in_turns({"ours": r.ours, "theirs": r.theirs}, r.rounds) for r in races]

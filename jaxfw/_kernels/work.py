@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxfw._kernels import tree
 
 _ROUNDS = 100
 """What a loop of unknown length is taken to repeat."""
+_UNCOUNTED = "uncounted_work"
 _IRREGULAR = (core.primitives.while_p, core.primitives.cond_p, core.primitives.scatter_add_p)
 
 
@@ -22,6 +24,11 @@ def estimate(function: Callable[..., Any], *args: Any) -> int:
 def is_light(function: Callable[..., Any], x: Any, *args: Any) -> bool:
     """Whether the function makes a few passes over x, or x is so small that it hardly matters."""
     return estimate(function, x, *args) <= _ROUNDS * tree.size(x) + 50_000
+
+
+def uncounted() -> AbstractContextManager:
+    """What is traced within costs nothing in an estimate, whose rules would misjudge it."""
+    return jax.named_scope(_UNCOUNTED)
 
 
 def is_straight(function: Callable[..., Any], *args: Any) -> bool:
@@ -42,6 +49,8 @@ def _count(jaxpr: core.Jaxpr) -> int:
 
 
 def _count_equation(equation: core.JaxprEqn) -> int:
+    if _UNCOUNTED in str(equation.source_info.name_stack):
+        return 0
     if inner := list(core.jaxprs_in_params(equation.params)):
         is_loop = equation.primitive is core.primitives.while_p
         return (_ROUNDS if is_loop else equation.params.get("length", 1)) * sum(map(_count, inner))

@@ -13,7 +13,7 @@ from jaxfw._kernels import work
 from jaxfw._kernels.control import batch_mean
 from jaxfw._solve.audit import light_audit
 from jaxfw._solve.loop import Loop
-from jaxfw.lmo.abilities import Tangent, supports
+from jaxfw.lmo.abilities import Tangent, has_dear_search, supports
 from jaxfw.methods.base import Stages
 from jaxfw.methods.corrective.method import FullyCorrective
 from jaxfw.methods.frank_wolfe import FrankWolfe
@@ -38,6 +38,7 @@ def pays(loop: Loop, state: State) -> bool:
         and not loop.is_watched
         and supports(lmo, Tangent)
         and work.is_light(lmo.tangent, state.x, state.x)
+        and not has_dear_search(lmo)
         and work.is_straight(objective.value_and_grad, state.x)
     )
 

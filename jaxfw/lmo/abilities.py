@@ -253,6 +253,12 @@ def supports(lmo: Any, *abilities: type) -> bool:
     )
 
 
+def has_dear_search(lmo: Any) -> bool:
+    """Whether the oracle says, by an attribute of this name, that a vertex costs several steps."""
+    parts = getattr(lmo, "parts", ())
+    return getattr(lmo, "has_dear_search", False) or any(map(has_dear_search, parts))
+
+
 def project_from(lmo: Any, x: Tree, y: Tree) -> Tree:
     """The projection of y, with a warm start at x if the oracle takes one."""
     return lmo.project_from(x, y) if supports(lmo, WarmProjection) else lmo.project(y)

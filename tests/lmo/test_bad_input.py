@@ -206,7 +206,10 @@ def test_a_host_oracle_that_misbehaves_ends_the_solve_and_is_quoted():
 
 @pytest.mark.parametrize(
     ("module", "build", "extra"),
-    [("highspy", lmo.Polytope, "highs"), ("rustworkx", lambda: lmo.Matching(PATH), "matching")],
+    [
+        ("highspy", lambda: lmo.Polytope(integrality=1), "highs"),
+        ("rustworkx", lambda: lmo.Matching(PATH), "matching"),
+    ],
 )
 def test_a_missing_package_names_its_extra(monkeypatch, module, build, extra):
     monkeypatch.setitem(sys.modules, module, None)

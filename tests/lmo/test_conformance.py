@@ -26,6 +26,7 @@ VARIANTS = {
     "L2Ball-axis",
     "LpBall-complex",
     "NuclearBall-large-complex",
+    "Polytope-many-rows",
     "Polytope-sparse",
     "SampledNuclearBall-large-complex",
     "Simplex-tree",

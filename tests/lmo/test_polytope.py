@@ -103,16 +103,16 @@ def test_takes_the_arguments_of_linprog(program):
 
 def test_keeps_its_model_and_basis():
     rng = np.random.default_rng(3)
-    A, g = rng.uniform(size=(30, 40)), -rng.uniform(1, 2, size=40)
+    A, g = rng.uniform(size=(70, 40)), -rng.uniform(1, 2, size=40)
 
     def pivots(lmo, g):
         search(lmo, g).atom.block_until_ready()
         model = next(reversed(programs._known.values())).models[0]
         return model, model.highs.getInfo().simplex_iteration_count
 
-    first, cold = pivots(Polytope(A, np.ones(30)), g)
+    first, cold = pivots(Polytope(A, np.ones(70)), g)
     second, warm = pivots(
-        Polytope(A.copy(), np.full(30, 2.0)), g * (1 + 1e-6 * rng.normal(size=40))
+        Polytope(A.copy(), np.full(70, 2.0)), g * (1 + 1e-6 * rng.normal(size=40))
     )
     assert second is first
     assert warm == 0 < cold

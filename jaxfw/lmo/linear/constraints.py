@@ -118,6 +118,13 @@ def times(matrix: Any, vector: Array) -> Array:
     return jax.ops.segment_sum(products, matrix.rows, matrix.shape[0])
 
 
+def dense(matrix: Any, dtype: Any) -> Array:
+    if not isinstance(matrix, Sparse):
+        return jnp.asarray(matrix).astype(dtype)
+    entries = jnp.asarray(matrix.values).astype(dtype)
+    return jnp.zeros(matrix.shape, dtype).at[matrix.rows, matrix.columns].add(entries)
+
+
 def stacked(matrices: Any, n: int, remainders: Remainders | None = None) -> scipy.sparse.csr_array:
     """On the host: one matrix in float64."""
 

@@ -17,16 +17,21 @@ from jaxfw._kernels.tree import Tree
 from jaxfw.lmo.base import Answer, Oracle, Requirement, face_slack
 from jaxfw.lmo.inputs import derived, only_if, require_entries
 from jaxfw.lmo.linear import constraints, programs
+from jaxfw.lmo.linear.few_rows.abilities import FewRows
 from jaxfw.lmo.linear.knapsack import Knapsack
 from jaxfw.lmo.linear.rows import UNLIKE, Rows, data_error
 from jaxfw.lmo.simplices import Simplex
 
 _SOLVE_PROGRAM = HostFunction(programs.solve_program)
 _SOLVE_CORNER = HostFunction(programs.solve_corner)
+_UNBOUNDED = (
+    "Polytope: the region is unbounded. Add constraints or finite bounds, or use fw.minimize with "
+    "method=None."
+)
 
 
 @pytree
-class Polytope(constraints.LinearSystem, Oracle):
+class Polytope(FewRows, Oracle):
     """{A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, or the convex hull of its integer points.
 
     The arguments and defaults are those of `scipy.optimize.linprog`: x ≥ 0 unless `bounds` says
@@ -54,7 +59,6 @@ class Polytope(constraints.LinearSystem, Oracle):
     """Set by `truncated`: if the region is unbounded, this stands in for each infinite bound."""
 
     def __post_init__(self) -> None:
-        checks.import_extra("highspy", "highs")
         A_ub, b_ub = constraints.as_rows(self.A_ub, self.b_ub, "ub")
         A_eq, b_eq = constraints.as_rows(self.A_eq, self.b_eq, "eq")
         assign(self, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
@@ -66,6 +70,8 @@ class Polytope(constraints.LinearSystem, Oracle):
                 f"Polytope's arguments disagree on the number of variables: {self._widths()}. "
                 "Give each variable one column, one pair of bounds and one integrality."
             )
+        if not self.has_few_rows:
+            checks.import_extra("highspy", "highs")
         super().__post_init__()
 
     @property
@@ -97,6 +103,10 @@ class Polytope(constraints.LinearSystem, Oracle):
                     f"Polytope is infeasible: no {point} meets all its constraints. "
                     "Note that bounds are (0, None) by default."
                 )
+            if self.has_few_rows and self._is_unbounded(zeros):
+                return _UNBOUNDED
+        if self.has_few_rows:
+            return None
         return f"Polytope: {_SOLVE_PROGRAM.failure}" if _SOLVE_PROGRAM.failure else None
 
     def is_open(self) -> bool | None:
@@ -131,16 +141,21 @@ class Polytope(constraints.LinearSystem, Oracle):
             raise ValueError(
                 "Polytope's integrality marks variables that `integer` does not. Mark them in both."
             )
-        exact = replace(self, remainders=self._remainders())
+        if (knapsack := self._as_knapsack(like, integer)) is not None:
+            return knapsack
+        checks.import_extra("highspy", "highs")
+        return replace(self._on_host(), remainders=self._remainders())
+
+    def _as_knapsack(self, like: Tree, integer: Tree) -> Knapsack | None:
         sides = [np.asarray(b) for b in (self.b_ub, self.b_eq) if b is not None]
         if sum(map(len, sides)) != 1:
-            return exact
+            return None
         n, most = tree.size(like), float(sides[0][0])
         sizes = constraints.stacked((self.A_ub, self.A_eq), n).toarray()[0]
         lower, upper = np.broadcast_to(self.bounds, (n, 2)).T
         alike = sizes.min() > 0 and sizes.max() <= UNLIKE * sizes.min()
         if not (alike and np.isfinite(lower).all() and np.isfinite(most)):
-            return exact
+            return None
         # One more than the constraint allows, so that rounding cuts off nothing.
         upper = np.minimum(upper, lower + max(most - sizes @ lower, 0) / sizes + 1)
         least = -np.inf if self.b_eq is None else most
@@ -165,12 +180,14 @@ class Polytope(constraints.LinearSystem, Oracle):
         self.validate(direction)
         costs = tree.ravel(direction)
         found = self._solve(costs, *self._limits(costs))
+        if self.has_few_rows:
+            return tree.unravel(found.vertex, direction)
         if self.continuous:
             return tree.unravel(self._moving(found.vertex, found.corner), direction)
         # With the integers held fixed, what is left is a linear program.
         integer = jnp.broadcast_to(self.integrality, costs.shape)
         fixed = (jnp.where(integer, jnp.nan_to_num(found.vertex), far) for far in (-np.inf, np.inf))
-        rest = Polytope.argmin(replace(self.within(*fixed), integrality=None), costs)
+        rest = Polytope.argmin(replace(self._on_host().within(*fixed), integrality=None), costs)
         settled = integer | jnp.isnan(rest) | (found.status != Status.RUNNING.value)
         return tree.unravel(jnp.where(settled, found.vertex, rest), direction)
 
@@ -243,7 +260,15 @@ class Polytope(constraints.LinearSystem, Oracle):
     def _meets(self, point: Array) -> Array:
         return jnp.all(jnp.minimum(*self._room(point)) >= -self._slack(point))
 
-    # The host
+    # Linear programs
+
+    def _on_host(self) -> "Polytope":
+        """The same region, served by HiGHS however few its rows."""
+        if not replace(self, integrality=None).has_few_rows:
+            return self
+        hosted = object.__new__(_Hosted)
+        assign(hosted, **vars(self))
+        return hosted
 
     def _moving(self, vertex: Array, corner: Array) -> Array:
         """The vertex, with the derivative that keeps the n constraints of its corner tight."""
@@ -253,6 +278,8 @@ class Polytope(constraints.LinearSystem, Oracle):
         return _restore(vertex, room[corner], lax.stop_gradient((self.A_ub, self.A_eq)), corner)
 
     def _solve(self, costs: Array, low: Array, high: Array) -> programs.Optimum:
+        if self.has_few_rows:
+            return programs.Optimum(*self._least(costs, low, high), corner=None)
         integer = None if self.continuous else jnp.broadcast_to(self.integrality, costs.shape)
         like = programs.Optimum(
             costs, jnp.int32(0), costs[0], low.astype(costs.dtype), costs.astype(jnp.int32)
@@ -264,6 +291,15 @@ class Polytope(constraints.LinearSystem, Oracle):
         return found._replace(
             status=jnp.where(found.status < 0, Status.ORACLE_FAILED.value, found.status)
         )
+
+
+@pytree
+class _Hosted(Polytope):
+    """For branch and bound, which needs vertices that were checked in float64."""
+
+    @property
+    def has_few_rows(self) -> bool:
+        return False
 
 
 @jax.custom_jvp

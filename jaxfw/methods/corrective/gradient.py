@@ -9,7 +9,7 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Tangent, project_from, supports
+from jaxfw.lmo.abilities import Tangent, has_dear_search, project_from, supports
 from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt, in_units, per_unit
 from jaxfw.methods.corrective.conjugate import Plane, SecantPair
 
@@ -50,6 +50,8 @@ class _Progress(NamedTuple):
     descent: Descent
     shorter: Tree
     rejections: Array
+    leverage: Array | None
+    """The last gap over the projected gradient that went with it; None if each step consults."""
 
 
 def gradient_steps(
@@ -70,26 +72,37 @@ def gradient_steps(
             lambda: _downhill(problem, last.state, stepper, last.descent.plane, units),
         )
         state, trial = attempt(problem, last.state, point, stepper.allowance, units)
-        state = problem.consult_if(jnp.array(True), state)
+        ends, moves = trial.is_last(rejections), trial.accepted & (trial.length > 0)
+        taken += ends.astype(jnp.int32)
+        due, leverage = jnp.array(True), last.leverage
+        if leverage is not None:
+            # The gap falls about as the projected gradient does, so a dear oracle can wait.
+            steepness = stepper.curvature * jnp.sqrt(trial.length)
+            leverage = jnp.where(
+                last.state.certified, tree.divide(last.state.gap, steepness), leverage
+            )
+            due = (taken >= count) | ~(leverage * steepness > problem.threshold(state))
+        state = problem.consult_if(due, state)
 
         secant = tree.divide(trial.bend, trial.length)
         if plane is not None:
             plane, secant = _in_face(problem, state, trial, plane, secant, units)
-        ends, moves = trial.is_last(rejections), trial.accepted & (trial.length > 0)
-        taken += ends.astype(jnp.int32)
         state = state.replace(
             step_size=moves.astype(state.step_size.dtype),
             blocked=~trial.finite | (state.blocked & ((rejections > 0) | ~moves)),
             monitor=state.monitor.noting(state.gap, state.steps + last.descent.taken + 1),
         )
         descent = Descent(trial.next_stepper(stepper, secant), plane, taken)
-        return _Progress(state, descent, trial.shorter(), jnp.where(ends, 0, rejections + 1))
+        return _Progress(
+            state, descent, trial.shorter(), jnp.where(ends, 0, rejections + 1), leverage
+        )
 
     def goes_on(last: _Progress) -> Array:
         return (last.descent.taken < count) & ~problem.halted(last.state)
 
     zero = jnp.int32(0)
-    start = _Progress(state, descent._replace(taken=zero), tree.zeros_like(state.x), zero)
+    leverage = jnp.zeros_like(state.gap) if has_dear_search(problem.lmo) else None
+    start = _Progress(state, descent._replace(taken=zero), tree.zeros_like(state.x), zero, leverage)
     end = lax.while_loop(goes_on, round_, start)
     return end.state.replace(step_kind=jnp.int32(StepKind.DESCENT)), end.descent
 

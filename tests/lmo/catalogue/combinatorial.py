@@ -65,6 +65,7 @@ MIXED = {
     "bounds": (-1, 2),
     "integrality": [1, 1, 1, 1, 0, 0, 0],
 }
+MANY_ROWS = {"A_ub": np.random.default_rng(1).normal(size=(70, 7)), "b_ub": np.ones(70), "bounds": (-1, 1)}  # fmt: skip
 ORBITS = np.array([0, 1, 1, 2, 2, 2, 3])
 MASSES = np.array([0.5, 0, 1.25, 2.25, 1, 0.5, 0.75, 0, 1.75])
 MARGINS = np.r_[np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))]
@@ -80,8 +81,9 @@ ORACLES = {
     "ShortestPath": Case(lmo.ShortestPath(EDGES, 0, 5), np.zeros(10), paths(EDGES, 0, 5)),
     "Matching": Case(lmo.Matching(EDGES), np.zeros(10), edge_sets(EDGES, degrees_in(0, 1)), on_host=True),
     "PerfectMatching": Case(lmo.PerfectMatching(EDGES), np.zeros(10), edge_sets(EDGES, degrees_in(1)), on_host=True),
-    "Polytope": Case(lmo.Polytope(**LINEAR), VECTOR, linear_program(**LINEAR), on_host=True),
-    "Polytope-sparse": Case(lmo.Polytope(**SPARSE), TREE, linear_program(**SPARSE), on_host=True),
+    "Polytope": Case(lmo.Polytope(**LINEAR), VECTOR, linear_program(**LINEAR)),
+    "Polytope-sparse": Case(lmo.Polytope(**SPARSE), TREE, linear_program(**SPARSE)),
+    "Polytope-many-rows": Case(lmo.Polytope(**MANY_ROWS), VECTOR, linear_program(**MANY_ROWS), on_host=True),
     "Polytope-mixed": Case(lmo.Polytope(**MIXED), VECTOR, linear_program(**MIXED, options={"mip_rel_gap": 0}), on_host=True),
     "Subspace": Case(lmo.Subspace.from_orbits(lmo.Simplex(), ORBITS), np.zeros(4), linear_program(A_eq=[np.bincount(ORBITS)], b_eq=[1])),
 }

@@ -1,0 +1,119 @@
+"""What a `Polytope` can do in JAX if it has few rows and no integer variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw._base.status import Status
+from jaxfw._kernels import matrices, tree, work
+from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.inputs import only_if
+from jaxfw.lmo.linear import constraints
+from jaxfw.lmo.linear.few_rows import simplex
+from jaxfw.lmo.linear.few_rows.face import factorise
+from jaxfw.lmo.linear.few_rows.projection import nearest
+from jaxfw.lmo.linear.few_rows.region import CutBox
+from jaxfw.lmo.linear.rows import row_slack
+
+MOST_ROWS = 64  # a step costs rows² · n, and beyond this a sparse simplex method does better
+_MOST_ENTRIES = 2**24  # of the rows as one dense matrix: 128 MB
+
+
+class FewRows(constraints.LinearSystem):
+    reach: Any
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether the region is served in JAX, and not by HiGHS."""
+        shapes = [A.shape[-2:] for A in (self.A_ub, self.A_eq) if A is not None]
+        rows, entries = sum(m for m, _ in shapes), sum(m * n for m, n in shapes)
+        return self.integrality is None and rows <= MOST_ROWS and entries <= _MOST_ENTRIES
+
+    @property
+    def has_dear_search(self) -> bool:
+        return self.has_few_rows
+
+    @only_if("has_few_rows")
+    def project(self, y: Tree) -> Tree:
+        """NaN if the region is empty."""
+        y = tree.as_inexact(y)
+        point = _vector(y)
+        found = nearest(self._cut_box(point), point, jnp.ones_like(point), None)
+        return tree.unravel(jnp.where(found.found, found.point, jnp.nan), y)
+
+    @only_if("has_few_rows")
+    def project_from(self, x: Tree, y: Tree) -> Tree:
+        target = _vector(y)
+        return self._step(x, target, jnp.ones_like(target))
+
+    @only_if("has_few_rows")
+    def tangent(self, x: Tree, direction: Tree) -> Tree:
+        # The rows are few, and no method does without the faces for their cost.
+        with work.uncounted():
+            return self.metric_tangent(x, jax.tree.map(jnp.ones_like, x))(direction)
+
+    @only_if("has_few_rows")
+    def widths(self, like: Tree) -> Array:
+        lower, upper = jnp.asarray(self.bounds).astype(tree.real_dtype(like)).T
+        reach = 1 if self.reach is None else self.reach.astype(lower.dtype)
+        return jnp.where(upper - lower < jnp.inf, upper - lower, reach).max()
+
+    @only_if("has_few_rows")
+    def metric_step(
+        self, x: Tree, direction: Tree, weights: Tree, prices: None = None
+    ) -> tuple[Tree, None]:
+        start, costs, rates = map(_vector, (x, direction, weights))
+        return self._step(x, start - rates * costs, rates), None
+
+    @only_if("has_few_rows")
+    def metric_tangent(self, x: Tree, weights: Tree) -> Callable[[Tree], Tree]:
+        point, rates = lax.stop_gradient((_vector(x), _vector(weights)))
+        box = lax.stop_gradient(self._cut_box(point))
+        holds, free = box.tight_at(point)
+        face = factorise(box.A, holds, jnp.where(free, rates, 0), box.excess(point)[1])
+        return lambda force: tree.unravel(face.along(face.weights * _vector(force)), x)
+
+    def _least(self, costs: Array, low: Array, high: Array) -> simplex.Vertex:
+        wide = matrices.widen(costs)
+        reach = None if self.reach is None else self.reach.astype(wide.dtype)
+        point, status, error, prices = simplex.least(self._cut_box(wide, (low, high)), wide, reach)
+        point, error, prices = (a.astype(costs.dtype) for a in (point, error, prices[-len(low) :]))
+        return simplex.Vertex(point, status, error, prices)
+
+    def _is_unbounded(self, like: Array) -> bool:
+        """On the host. A ray either gains room at some limit, or lies in a line that has none."""
+        box, m = self._cut_box(like), -len(like)
+        outward = (box.high < jnp.inf).astype(like.dtype) - (box.low > -jnp.inf)
+        probes = (
+            tree.matmul(outward[:m], box.A) + outward[m:],
+            matrices.noise(like.shape, 0, like.dtype),
+        )
+        return any(simplex.least(box, c).status == Status.ORACLE_FAILED.value for c in probes)
+
+    def _step(self, x: Tree, target: Array, weights: Array) -> Tree:
+        """If rounding defeats the search, the feasible x stays."""
+        start = _vector(x)
+        found = nearest(self._cut_box(start), target, weights, start)
+        return tree.unravel(jnp.where(found.found, found.point, start), x)
+
+    def _cut_box(self, like: Array, limits: tuple[Array, Array] | None = None) -> CutBox:
+        """In the precision of this vector. Without rows it gets one that says nothing."""
+        low, high = self._limits(like) if limits is None else limits
+        leeway = max(row_slack(like.dtype), row_slack(matrices.working_dtype(low))) / 4
+        low, high = low.astype(like.dtype), high.astype(like.dtype)
+        blocks = [constraints.dense(A, like.dtype) for A in (self.A_ub, self.A_eq) if A is not None]
+        if not blocks:
+            blocks = [jnp.zeros_like(like)[None]]
+            low, high = (
+                jnp.pad(a, (1, 0), constant_values=far)
+                for a, far in ((low, -np.inf), (high, np.inf))
+            )
+        return CutBox.of(jnp.concatenate(blocks), low, high, leeway)
+
+
+def _vector(x: Tree) -> Array:
+    return matrices.widen(tree.ravel(x))

@@ -1,0 +1,199 @@
+"""The z of the region that minimises Σ (zᵢ − yᵢ)² / wᵢ, by Newton's method on the dual.
+
+Multipliers λ of the rows give z = clip(y − W Aᵀλ). The dual function is concave and piecewise
+quadratic, and its gradient is the excess Az − b.
+
+    repeat:  take the rows that have a multiplier or are broken, and the entries not clipped
+             if a combination of those rows has an excess and no such entry:  d ← that combination
+             else:  d ← (A W Aᵀ)⁻¹(Az − b)
+             λ ← the best point along d at which no inequality has a negative multiplier
+
+If the dual rises without end, d is Farkas's proof that the region is empty. The point y − W Aᵀλ is
+updated, never formed anew. So each round mends the rounding of the last, however far off y is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw._kernels import select, tree
+from jaxfw._kernels.ramps import Ramps, crossing
+from jaxfw._kernels.tree import matmul
+from jaxfw.lmo.linear.few_rows.face import Face, factorise
+from jaxfw.lmo.linear.few_rows.region import CutBox
+
+_ROUNDS_A_ROW, _FIXED_ROUNDS = 30, 100  # several times what a jump between far vertices takes
+_LEAST_ULPS, _MOST_ULPS = 2, 16  # of a row's terms; the longer it takes, the more count as rounding
+
+
+class Nearest(NamedTuple):
+    point: Array
+    multipliers: Array
+    free: Array
+    found: Array
+
+
+class _Dual(NamedTuple):
+    multipliers: Array
+    unclipped: Array
+    excess: Array
+    terms: Array
+    barred: Array
+    """Rows whose multiplier has stopped a step at zero. They sit out until one is not stopped."""
+    guesses: Array
+    """Whether the next direction supposes that the answer lies on the face of the hint."""
+    idle: Array
+    """Rounds since the last move that have barred no row. The second ends the search."""
+    rounds: Array
+
+
+class _Direction(NamedTuple):
+    multipliers: Array
+    pull: Array
+    """Aᵀ times them."""
+    length: Array
+    """Newton's, or 0 where the dual has no curvature."""
+
+    @classmethod
+    def of(cls, face: Face, combination: Array, length: Array) -> "_Direction":
+        return cls(matmul(combination, face.mixture), matmul(combination, face.rows), length)
+
+
+@jax.custom_jvp
+def nearest(box: CutBox, y: Array, weights: Array, hint: Array | None) -> Nearest:
+    """The answer is likely to lie on the face of the `hint`. The weights have no derivative."""
+    return _ascend(box, y, weights, hint)
+
+
+@jax.jit
+def _ascend(box: CutBox, y: Array, weights: Array, hint: Array | None) -> Nearest:
+    lower, upper = box.bounds
+    likely = None if hint is None else box.tight_at(hint)
+
+    def rounding(dual: _Dual) -> Array:
+        ulps = jnp.minimum(_LEAST_ULPS + dual.rounds // 8, _MOST_ULPS).astype(y.dtype)
+        return ulps * tree.epsilon(y) * dual.terms
+
+    def round_(dual: _Dual) -> _Dual:
+        noise, u = rounding(dual), dual.unclipped
+        holds, free = _binds(box, dual) | (dual.excess > noise), (lower <= u) & (u <= upper)
+        wanted = excess = jnp.where(jnp.abs(dual.excess) > noise, dual.excess, 0)
+        if hint is not None:
+            holds, free = tree.where(dual.guesses, likely, (holds, free))
+            wanted = jnp.where(dual.guesses, box.excess(jnp.where(free, u, hint))[0], excess)
+        holds &= ~dual.barred
+        face = factorise(box.A, holds, jnp.where(free, weights, 0), dual.terms)
+        flat = _flat_combination(face, dual, holds)
+        is_flat = jnp.any(flat != 0) & ~dual.guesses
+        newton, length = _newton_combination(face, jnp.where(holds, wanted, 0))
+        d = _Direction.of(face, *tree.where(is_flat, (flat, 0 * length), (newton, length)))
+
+        falls = ~box.equations & (d.multipliers < 0)
+        to_zero = jnp.where(falls, tree.divide(dual.multipliers, -d.multipliers), jnp.inf)
+        slope = tree.vdot(
+            d.multipliers, jnp.where(holds, jnp.where(is_flat, dual.excess, excess), 0)
+        )
+        doubt = tree.vdot(jnp.abs(d.multipliers), tree.epsilon(y) * dual.terms) + _doubt(slope)
+        t = _best_length(box, u, weights, d, slope, doubt, to_zero.min())
+        t = jnp.where((slope > 0) & (t < jnp.inf), t, 0)
+
+        u = _moved(box, u, t * (weights * d.pull))
+        stopped = to_zero.min() <= t
+        return _Dual(
+            jnp.where(to_zero <= t, 0, dual.multipliers + t * d.multipliers),
+            u,
+            *box.excess(jnp.clip(u, lower, upper)),
+            barred=stopped & (dual.barred | (to_zero <= t)),
+            guesses=stopped & dual.guesses,
+            idle=jnp.where(t > 0, 0, dual.idle + (~stopped).astype(jnp.int32)),
+            rounds=dual.rounds + 1,
+        )
+
+    def goes_on(dual: _Dual) -> Array:
+        in_time = dual.rounds < _ROUNDS_A_ROW * len(box.A) + _FIXED_ROUNDS
+        return in_time & (dual.idle < 2) & ~_is_optimal(box, dual, rounding(dual))
+
+    zeros, sums = jnp.zeros_like(box.sides), box.excess(jnp.clip(y, lower, upper))
+    flags = jnp.array(hint is not None), jnp.int32(0)
+    end = lax.while_loop(goes_on, round_, _Dual(zeros, y, *sums, zeros != 0, *flags, jnp.int32(0)))
+    z = jnp.clip(end.unclipped, lower, upper)
+    found = _is_optimal(box, end, box.leeway * end.terms) & tree.all_finite(z)
+    return Nearest(z, end.multipliers, z == end.unclipped, found & jnp.all(lower <= upper))
+
+
+def _binds(box: CutBox, dual: _Dual | Nearest) -> Array:
+    return box.equations | (dual.multipliers > 0)
+
+
+def _is_optimal(box: CutBox, dual: _Dual, allowed: Array) -> Array:
+    return jnp.all(jnp.where(_binds(box, dual), jnp.abs(dual.excess), dual.excess) <= allowed)
+
+
+def _flat_combination(face: Face, dual: _Dual, holds: Array) -> Array:
+    """The row of the face that is worst off among those that no free entry can mend; else zero."""
+    excess, sizes = matmul(face.mixture, jnp.where(holds, dual.excess, 0)), jnp.abs(face.mixture)
+    noise = _LEAST_ULPS * tree.epsilon(excess) * matmul(sizes, dual.terms)
+    unmet = holds & (face.scales == 0) & (jnp.abs(excess) > noise)
+    worst = select.argmax(jnp.where(unmet, jnp.abs(excess) / sizes.sum(1), -1))
+    return jnp.where(
+        unmet & (jnp.arange(len(unmet), dtype=jnp.int32) == worst), jnp.sign(excess), 0
+    )
+
+
+def _newton_combination(face: Face, excess: Array) -> tuple[Array, Array]:
+    """For an excess of size 1, since the slope is its square; and the size."""
+    excess = matmul(face.mixture, excess)
+    size = jnp.abs(excess * face.scales).max()
+    return face.solve(tree.divide(excess, size)), size
+
+
+def _best_length(
+    box: CutBox, u: Array, weights: Array, d: _Direction, slope: Array, doubt: Array, limit: Array
+) -> Array:
+    """Each entry lowers the dual's slope for as long as it moves between its bounds."""
+    (lower, upper), speed = box.bounds, weights * d.pull
+    near, far = jnp.where(speed > 0, upper, lower), jnp.where(speed > 0, lower, upper)
+    start, end = (tree.divide(u - bound, speed, jnp.inf) for bound in (near, far))
+    start, end = (jnp.where(end < 0, jnp.inf, jnp.maximum(t, 0)) for t in (start, end))
+    height = jnp.abs(d.pull * (jnp.clip(u, lower, upper) - far))
+    # Where the dual is flat, rounding alone must not carry the search past the last entry.
+    level, tolerance = (
+        jnp.where(d.length > 0, slope, slope - doubt),
+        jnp.where(d.length > 0, doubt, 0),
+    )
+    return crossing(Ramps(start, end, speed * d.pull, height), level, d.length, limit, tolerance)
+
+
+def _doubt(number: Array) -> Array:
+    return 8 * tree.epsilon(number) * jnp.abs(number)
+
+
+def _moved(box: CutBox, u: Array, move: Array) -> Array:
+    """An entry that ends within rounding of a bound or of zero is put there."""
+    u = u - move
+    for mark in (0, *box.bounds):
+        u = jnp.where(jnp.abs(u - mark) <= _doubt(move), mark, u)
+    return u
+
+
+@nearest.defjvp
+def _nearest_jvp(primals: tuple, tangents: tuple) -> tuple[Nearest, Nearest]:
+    """The rows that bind stay tight, and the entries that are clipped follow their bounds."""
+    (box, y, weights, _), (change, dy, *_) = primals, tangents
+    z, multipliers, free, _ = found = nearest(*primals)
+    binds, rates = _binds(box, found), jnp.where(free, weights, 0)
+    face = factorise(*lax.stop_gradient((box.A, binds, rates, box.excess(z)[1]))).following(box.A)
+
+    pushed_down = y - weights * matmul(multipliers, box.A) < z
+    on_lower = jnp.where(box.bounds[0] == box.bounds[1], pushed_down, z == box.bounds[0])
+    dz = jnp.where(free, dy, jnp.where(on_lower, change.bounds[0], change.bounds[1]))
+    dz -= rates * matmul(multipliers, change.A)
+    drift, dual_change = matmul(change.A, z) - change.sides, jnp.zeros_like(multipliers)
+    for _ in range(2):  # the second round mends the rounding of the first
+        d = face.solve(matmul(face.mixture, jnp.where(binds, matmul(box.A, dz) + drift, 0)))
+        dz, dual_change = dz - rates * matmul(d, face.rows), dual_change + matmul(d, face.mixture)
+    fixed: list = [np.zeros(mask.shape, jax.dtypes.float0) for mask in found[2:]]
+    return found, Nearest(dz, dual_change, *fixed)
