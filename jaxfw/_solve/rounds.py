@@ -56,10 +56,14 @@ class RoundMethod(Method):
         x: Tree,
         atoms: ActiveSet | None,
         callback: Callable[[State], Array] | None = None,
+        searches: bool = True,
     ) -> State:
-        """The state after a round, warm from the point and the atoms of the one before."""
+        """The state after a round, warm from the point and the atoms of the one before.
+
+        Unless it `searches` for a start, the round's objective must be finite at x.
+        """
         loop = Loop(problem, self.inner or default_method(problem.lmo), callback)
-        return loop.run(loop.begin(Seed(x, True, atoms)))
+        return loop.run(loop.begin(Seed(x, True, atoms), searches))
 
 
 def absorb(state: State, inner: State) -> State:

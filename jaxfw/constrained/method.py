@@ -103,7 +103,9 @@ class AugmentedLagrangian(RoundMethod):
 
         survey = Survey.of(rows, state.x, problem.vertex(state))
         rho = first_penalty(problem, state, survey.size)
-        state, point = self._measured(state, rows, self._first_multipliers(rows), rho, survey)
+        state, point = self._measured(
+            state, rows, self._first_multipliers(rows), rho, survey, zeros
+        )
         gap = inner.gap + tree.vdot(point.scales.weights(rho) * point.residual, point.residual)
         record = Record(jnp.full(2, jnp.inf, gap.dtype), jnp.int32(0))
         crossed = ~are_ordered(rows.lower, rows.upper).all()
@@ -117,10 +119,10 @@ class AugmentedLagrangian(RoundMethod):
         before, rho, tolerance, atoms, survey, record = state.method_state
         rows, weights = self._rows(problem, state.x), before.scales.weights(rho)
         subproblem = self._subproblem(problem, rows, before.y, weights, tolerance)
-        inner = self.solve_round(subproblem, state.x, atoms)
+        inner = self.solve_round(subproblem, state.x, atoms, searches=False)
         state, _ = problem.jump(absorb(state, inner), inner.x)
         _, y = rows.penalised(rows.function(state.x), before.y, weights)
-        state, point = self._measured(state, rows, y, rho, survey)
+        state, point = self._measured(state, rows, y, rho, survey, before.scales.peak_terms)
 
         # The round's gradient is ∇f + Jᵀy for the new y, so the oracle's answer is known.
         prices = state.oracle_memory._replace(
@@ -129,6 +131,8 @@ class AugmentedLagrangian(RoundMethod):
         gap = inner.gap + prices.price
         far, near = ((p.residual / point.scales.slopes).max() for p in (before, point))
         slow, cut_short = near > far / _GOOD_ROUND, inner.status == Status.MAX_STEPS.value
+        # No round need be more exact than the run, unless only the constraints hold that up.
+        enough = jnp.where(gap > problem.threshold(state), problem.threshold(state) / 2, 0)
         state = state.replace(
             atom=inner.atom,
             gap=jnp.where(tree.max_abs(state.grad) > 0, gap, 0),
@@ -137,7 +141,7 @@ class AugmentedLagrangian(RoundMethod):
             method_state=Memory(
                 point,
                 next_penalty(rho, inner, gap, slow),
-                next_tolerance(tolerance, inner, gap),
+                jnp.maximum(next_tolerance(tolerance, inner, gap), enough),
                 inner.active_set,
                 survey,
                 record.after(gap, jnp.where(prices.met, jnp.inf, near), ~cut_short),
@@ -188,11 +192,12 @@ class AugmentedLagrangian(RoundMethod):
         )
 
     def _measured(
-        self, state: State, rows: Rows, y: Array, rho: Array, survey: Survey
+        self, state: State, rows: Rows, y: Array, rho: Array, survey: Survey, peak_terms: Array
     ) -> tuple[State, Point]:
         """Look at the constraints at x, and tell the oracle what y makes of them."""
         values = rows.function(state.x)
-        excess, scales = jnp.abs(rows.excess(values)), RowScales.at(rows, state.x, values, survey)
+        excess = jnp.abs(rows.excess(values))
+        scales = RowScales.at(rows, state.x, values, survey, peak_terms)
         allowed = scales.tolerance(y, rho) if self.violation_tol is None else self.violation_tol
         met = jnp.all(excess <= jnp.asarray(allowed).astype(excess.dtype))
         prices = state.oracle_memory.at(rows, state.x, y)._replace(met=met)

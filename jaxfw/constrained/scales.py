@@ -41,18 +41,24 @@ class RowScales(NamedTuple):
     """About ‖∇cᵢ‖ where the row meets its bound. It turns a change of cᵢ into a distance."""
     terms: Array
     """The norm of the terms xⱼ·∂cᵢ/∂xⱼ."""
+    peak_terms: Array
+    """The most that it has been."""
     rounding: Array
     """The error of cᵢ, were each entry of x as uncertain as the largest."""
 
     @classmethod
-    def at(cls, rows: Rows, x: Tree, values: Array, survey: Survey) -> "RowScales":
+    def at(cls, rows: Rows, x: Tree, values: Array, survey: Survey, peak: Array) -> "RowScales":
         slopes, terms = _norms(rows, x)
+        # The terms of a row such as x₁ = 0 vanish with its violation. It is then held against a
+        # typical entry of x, unless it has never been that large, as when units are unlike.
+        peak, typical = jnp.maximum(peak, terms), euclidean(x) / tree.size(x) ** 0.5
+        terms = jnp.maximum(terms, jnp.minimum(peak, slopes * typical))
         rounding = tree.epsilon(x) * (jnp.abs(values) + slopes * tree.max_abs(x))
         # A row may be flat at x, as ‖x‖² is at 0. A parabola gains this slope up to the bound.
         room = matrices.finite(jnp.minimum(values - rows.lower, rows.upper - values))
         slopes = jnp.hypot(slopes, jnp.sqrt(2 * survey.curvatures) * jnp.sqrt(jnp.maximum(room, 0)))
         slopes = jnp.where(slopes > 0, slopes, jnp.abs(room) / survey.size)
-        return cls(jnp.where(slopes > 0, slopes, 1), terms, rounding)
+        return cls(jnp.where(slopes > 0, slopes, 1), terms, peak, rounding)
 
     def weights(self, rho: Array) -> Array:
         """w, such that ½Σ wᵢrᵢ² is ρ/2 times the squared distances."""

@@ -18,19 +18,21 @@ from jaxfw._solve.solution import Solution
 from jaxfw.constrained.certificate import Restricted
 from jaxfw.constrained.constraint import Constraint, as_constraints
 from jaxfw.constrained.method import AugmentedLagrangian
+from jaxfw.lmo.abilities import LowRank, SquareRoot, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import Method
+from jaxfw.methods.spectral.root import RootSteps
 
 
 @pytree
 class ConstrainedSolution(Solution):
     """A `fw.Solution` with the violation of the constraints, and their multipliers.
 
-    >>> budget = fw.constrained.Constraint(jnp.sum, upper=1.0)
-    >>> loss, box = lambda x: -3 * x.sum(), fw.lmo.Box(0.0, 1.0)
-    >>> solution = fw.constrained.minimize(loss, box, jnp.zeros(2), constraints=[budget])
+    >>> disc = fw.constrained.Constraint(lambda x, costs: x @ x, upper=1.0)
+    >>> costs, box = jnp.array([-3.0, -4.0]), fw.lmo.Box(0.0, 1.0)
+    >>> solution = fw.constrained.minimize(jnp.dot, box, [0, 0], (costs,), constraints=[disc])
     >>> solution.multipliers[0].round(6), bool(solution.violation < 1e-7)
-    (Array(3., dtype=float64), True)
+    (Array(2.5, dtype=float64), True)
     """
 
     violation: Array
@@ -121,8 +123,10 @@ def minimize(
     if isinstance(x0, Solution):
         require_single(x0, "A warm start")
         x0 = x0.x
-    rounds = AugmentedLagrangian(as_constraints(constraints), violation_tol, multipliers, method)
     region = as_oracle(lmo)
+    if method is None and supports(region, LowRank, SquareRoot):
+        method = RootSteps()
+    rounds = AugmentedLagrangian(as_constraints(constraints), violation_tol, multipliers, method)
     restricted = Restricted(region, may_be_open(region, method))
     solution = plain_minimize(
         fun, restricted, x0, args, method=rounds, max_steps=max_steps, **options

@@ -180,6 +180,19 @@ class FullRank(Protocol):
         """The factors of the nearest point of the region."""
 
 
+class SquareRoot(Protocol):
+    """Points of low rank as a smooth function of a root, which is free of all constraints."""
+
+    def root(self, factors: Factors) -> Tree:
+        """A root of length 1 for a point of the region."""
+
+    def square(self, root: Tree, like: Array) -> Array:
+        """The point of the region for any root but 0."""
+
+    def factors_of(self, root: Tree) -> Factors:
+        """The factors of that point."""
+
+
 class Stack(NamedTuple):
     """Blocks whose oracles differ in their numbers alone."""
 

@@ -44,6 +44,24 @@ class _Semidefinite(RankOneHull, MatrixRegion):
         vectors = tree.matmul(basis, mixes[:, : guess.shape[1]])
         return self._feasible(vectors, values[: guess.shape[1]], vectors)
 
+    def root(self, factors: Factors) -> tuple[Array, Array]:
+        """(V, s), for the point radius · VVᴴ / (‖V‖² + s²). So s² is the unspent share."""
+        shares = tree.divide(factors.values, self.radius_for(factors.values))
+        unspent = jnp.maximum(1 - shares.sum(), 0) * (not self.spends_all)
+        return matrices.scale_columns(factors.right, jnp.sqrt(shares)), jnp.sqrt(unspent)
+
+    def square(self, root: tuple[Array, Array], like: Array) -> Array:
+        scaled = tree.scale(self._stretch(root), root[0])
+        return tree.matmul(scaled, adjoint(root[0])).astype(like.dtype)
+
+    def factors_of(self, root: tuple[Array, Array]) -> Factors:
+        vectors, values, _ = matrices.svd(root[0])
+        values = jnp.where(values > len(values) * tree.epsilon(values) * values[0], values, 0)
+        return Factors(vectors, self._stretch(root) * values**2, vectors)
+
+    def _stretch(self, root: tuple[Array, Array]) -> Array:
+        return tree.divide(self.radius_for(root[0]), tree.vdot(root, root))
+
     def sides(self, atom: Array) -> tuple[Array, Array]:
         return atom, atom
 
