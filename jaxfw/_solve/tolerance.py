@@ -132,8 +132,9 @@ def judge(
     strict = jnp.minimum(relative, leeway * scales.local_target(eps))
     known = occasion.decisive & state.certified & jnp.isfinite(gap)
     accepted = known & (gap <= jnp.where(final, relative, strict))
-    # With multipliers, an entry of x that should be 0 is as uncertain as the largest.
-    spread = eps**0.8 * tree.max_abs(state.grad) * tree.max_abs(state.x)
+    # An entry of x that should be 0 is as uncertain as the largest; at 0, as the region is wide.
+    size = tree.max_abs(state.x)
+    spread = eps**0.8 * jnp.where(size > 0, tree.max_abs(state.grad) * size, scales.wide)
     accepted |= known & occasion.spent & (gap <= scales.local_target(eps) + spread)
     doubtful = known & ~accepted & (final | (gap <= target))
     if thorough:

@@ -32,16 +32,15 @@ class Prices(NamedTuple):
     """Σ|yᵢ|·|cᵢ(x) − bᵢ|."""
     met: Array
     """Whether x meets the constraints, within their tolerance."""
-    within_reach: Array
-    """False while the minimum may lie far out in an open region, or nowhere."""
+    may_fall: Array
+    """Whether the minimum may lie far out in an open region, or nowhere."""
     memory: Tree
 
     def at(self, rows: Rows, x: Tree, y: Array) -> "Prices":
         values, pull = rows.at(x)
         # A row without a multiplier may have no finite gradient.
         force = tree.where(y.any(), pull(y), tree.zeros_like(x))
-        price = tree.vdot(jnp.abs(y), jnp.abs(rows.residual(values, y)))
-        return self._replace(force=force, price=price)
+        return self._replace(force=force, price=rows.price(values, y))
 
 
 @pytree
@@ -76,7 +75,7 @@ class Restricted(Oracle):
         nothing = jnp.zeros((), tree.real_dtype(like))
         memory = self.region.init_memory(like)
         return Prices(
-            tree.zeros_like(like), nothing, jnp.array(False), jnp.array(not self.open), memory
+            tree.zeros_like(like), nothing, jnp.array(False), jnp.array(self.open), memory
         )
 
     def search(self, direction: Tree, memory: Prices, x: Tree, enough: Array) -> Answer:
@@ -90,7 +89,7 @@ class Restricted(Oracle):
         rounding = tree.epsilon(x) * tree.vdot(*tree.absolute((force, away)))
         return answer._replace(
             memory=memory._replace(memory=answer.memory),
-            exact=answer.exact & memory.met & memory.within_reach,
+            exact=answer.exact & memory.met & ~memory.may_fall,
             error=answer.error + tree.vdot(force, away) + price + rounding,
         )
 

@@ -123,7 +123,7 @@ def _times(matrix: Any, x: Tree, *_: Any) -> Array:
             f"A LinearConstraint has a matrix of shape {matrix.shape}, but the variable has "
             f"{checks.describe(x)}. It needs one vector, with an entry for each column."
         )
-    return matrix.astype(x.dtype) @ x
+    return matrix @ x
 
 
 def _without_args(fun: Callable[[Tree], Any], x: Tree, *_: Any) -> Any:

@@ -23,9 +23,13 @@ from jaxfw.constrained.certificate import is_impossible
 from jaxfw.constrained.constraint import Constraint, are_ordered
 from jaxfw.constrained.rows import Rows
 from jaxfw.constrained.scales import RowScales, Survey
+from jaxfw.lmo.abilities import Membership, supports
 from jaxfw.methods import Method
 
 _GOOD_ROUND = 5  # the factor by which it cuts the distance from the constraints
+_POOR_ROUND = 2  # at less than this factor, they may be impossible
+_RETRY = 4  # the factor on ρ, for a round that has run off
+_TINY = 0.8  # an x that is so many of the digits below the region's size may be noise around 0
 _PATIENCE = 6  # rounds without a record, after which a feasible run is at its floor
 _LONG_PATIENCE = 30  # likewise while ρ may still be too small; by then it has gained 18 digits
 _RECORD_SHARE = 0.7  # a number that jitters at its floor seldom falls below this share of its best
@@ -101,11 +105,9 @@ class AugmentedLagrangian(RoundMethod):
         inner = self.begin_round(unpenalised, state.x, state.active_set)
         state, _ = problem.jump(absorb(state, inner), inner.x)
 
-        survey = Survey.of(rows, state.x, problem.vertex(state))
+        survey, y = Survey.of(rows, state.x, problem.vertex(state)), self._first_multipliers(rows)
         rho = first_penalty(problem, state, survey.size)
-        state, point = self._measured(
-            state, rows, self._first_multipliers(rows), rho, survey, zeros
-        )
+        state, point = self._measured(state, rows, y, rho, survey, zeros)
         gap = inner.gap + tree.vdot(point.scales.weights(rho) * point.residual, point.residual)
         record = Record(jnp.full(2, jnp.inf, gap.dtype), jnp.int32(0))
         crossed = ~are_ordered(rows.lower, rows.upper).all()
@@ -116,46 +118,21 @@ class AugmentedLagrangian(RoundMethod):
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        before, rho, tolerance, atoms, survey, record = state.method_state
-        rows, weights = self._rows(problem, state.x), before.scales.weights(rho)
-        subproblem = self._subproblem(problem, rows, before.y, weights, tolerance)
-        inner = self.solve_round(subproblem, state.x, atoms, searches=False)
-        state, _ = problem.jump(absorb(state, inner), inner.x)
-        _, y = rows.penalised(rows.function(state.x), before.y, weights)
-        state, point = self._measured(state, rows, y, rho, survey, before.scales.peak_terms)
+        memory, rows = state.method_state, self._rows(problem, state.x)
+        weights = memory.point.scales.weights(memory.rho)
+        subproblem = self._subproblem(problem, rows, memory.point.y, weights, memory.tolerance)
+        inner = self.solve_round(subproblem, state.x, memory.atoms, searches=False)
+        _, y = rows.penalised(rows.function(inner.x), memory.point.y, weights)
 
-        # The round's gradient is ∇f + Jᵀy for the new y, so the oracle's answer is known.
-        prices = state.oracle_memory._replace(
-            within_reach=_is_within_reach(subproblem, inner), memory=inner.oracle_memory
-        )
-        gap = inner.gap + prices.price
-        far, near = ((p.residual / point.scales.slopes).max() for p in (before, point))
-        slow, cut_short = near > far / _GOOD_ROUND, inner.status == Status.MAX_STEPS.value
-        # No round need be more exact than the run, unless only the constraints hold that up.
-        enough = jnp.where(gap > problem.threshold(state), problem.threshold(state) / 2, 0)
-        state = state.replace(
-            atom=inner.atom,
-            gap=jnp.where(tree.max_abs(state.grad) > 0, gap, 0),
+        after = self._advanced(problem, absorb(state, inner), rows, inner, y)
+        # The audit of a round that has converged has looked out already.
+        _, outlook = horizon.look(subproblem, inner, inner.status != Status.CONVERGED.value, True)
+        after = after.replace(oracle_memory=after.oracle_memory._replace(may_fall=outlook.falls))
+        state = tree.where(_has_escaped(rows, memory, inner), _to_retry(state, inner), after)
+        return state.replace(
+            status=flag(state.status, _is_spent(problem, state, inner), Status.STALLED),
             step_size=jnp.ones_like(state.step_size),
-            oracle_memory=prices,
-            method_state=Memory(
-                point,
-                next_penalty(rho, inner, gap, slow),
-                jnp.maximum(next_tolerance(tolerance, inner, gap), enough),
-                inner.active_set,
-                survey,
-                record.after(gap, jnp.where(prices.met, jnp.inf, near), ~cut_short),
-            ),
         )
-
-        def seek_proof(state: State) -> State:
-            impossible = is_impossible(problem.lmo, rows, inner, y, near)
-            status = flag(state.status, impossible, Status.INFEASIBLE)
-            return state.replace(status=status, oracle_calls=state.oracle_calls + 1)
-
-        state = when(~prices.met & (near > far / 2), seek_proof, state)
-        spent = _is_spent(problem, state, inner)
-        return state.replace(status=flag(state.status, spent, Status.STALLED))
 
     def lagrangian(self, problem: Problem, state: State) -> tuple[Problem, State]:
         """f + ⟨y, c − b⟩ over the region. At a solution its least value changes as that of f."""
@@ -168,6 +145,42 @@ class AugmentedLagrangian(RoundMethod):
         region, is_open = problem.lmo.region, problem.lmo.open
         over_region = replace(problem, objective=Objective(value), lmo=region, open=is_open)
         return over_region, state.replace(grad=grad)
+
+    def _advanced(
+        self, problem: Problem, state: State, rows: Rows, inner: State, y: Array
+    ) -> State:
+        """At the end of a round, with its multipliers y, and with the terms of the next."""
+        before, rho, tolerance, _, survey, record = state.method_state
+        state, _ = problem.jump(state, _settled(problem, rows, inner.x, y, survey))
+        state, point = self._measured(state, rows, y, rho, survey, before.scales.peak_terms)
+
+        # The round's gradient is ∇f + Jᵀy, so the oracle's answer is known.
+        prices = state.oracle_memory._replace(memory=inner.oracle_memory)
+        gap, threshold = inner.gap + prices.price, problem.threshold(state)
+        # No round need be more exact than the run, unless only the constraints hold that up.
+        enough = jnp.where(gap > threshold, threshold / 2, 0)
+        far, near = ((p.residual / point.scales.slopes).max() for p in (before, point))
+        cut_short = inner.status == Status.MAX_STEPS.value
+        state = state.replace(
+            atom=inner.atom,
+            gap=jnp.where(tree.max_abs(state.grad) > 0, gap, 0),
+            oracle_memory=prices,
+            method_state=Memory(
+                point,
+                next_penalty(rho, inner, gap, slow=near > far / _GOOD_ROUND),
+                jnp.maximum(next_tolerance(tolerance, inner, gap), enough),
+                inner.active_set,
+                survey,
+                record.after(gap, jnp.where(prices.met, jnp.inf, near), ~cut_short),
+            ),
+        )
+
+        def seek_proof(state: State) -> State:
+            impossible = is_impossible(problem.lmo, rows, inner, y, near)
+            status = flag(state.status, impossible, Status.INFEASIBLE)
+            return state.replace(status=status, oracle_calls=state.oracle_calls + 1)
+
+        return when(~prices.met & (near > far / _POOR_ROUND), seek_proof, state)
 
     def _rows(self, problem: Problem, x: Tree) -> Rows:
         (values,) = views_of(self, problem.objective)
@@ -206,16 +219,41 @@ class AugmentedLagrangian(RoundMethod):
         return state.replace(oracle_memory=prices, certified=jnp.array(False)), point
 
 
-def _is_within_reach(subproblem: Problem, inner: State) -> Array:
-    """Whether nothing lower shows far out. The audit of a round that converged has seen to that."""
-    unknown = inner.status != Status.CONVERGED.value
-    return ~horizon.look(subproblem, inner, unknown, thorough=True)[1].falls
+def _settled(problem: Problem, rows: Rows, x: Tree, y: Array, survey: Survey) -> Tree:
+    """0 in place of a tiny x that is no better, and would never be within a relative tolerance."""
+    if not supports(problem.lmo, Membership):
+        return x
+    origin = tree.zeros_like(x)
+
+    def to_origin(x: Tree) -> Tree:
+        here, there = (problem.objective.evaluate(point)[0] for point in (x, origin))
+        is_as_good = there <= here + 2 * rows.price(rows.function(x), y)
+        is_feasible = problem.lmo.contains(origin) & ~rows.excess(rows.function(origin)).any()
+        return tree.where(is_as_good & is_feasible, origin, x)
+
+    return when(tree.max_abs(x) <= tree.epsilon(x) ** _TINY * survey.size, to_origin, x)
+
+
+def _has_escaped(rows: Rows, memory: Memory, inner: State) -> Array:
+    """Whether x ran off through the constraints, as when a concave f outgrows the penalty."""
+    distance = jnp.abs(rows.excess(rows.function(inner.x))) / memory.point.scales.slopes
+    keeps_to_them = distance.max() <= tree.epsilon(inner.x) ** 0.25 * tree.max_abs(inner.x)
+    return (inner.status == Status.UNBOUNDED.value) & ~keeps_to_them
+
+
+def _to_retry(state: State, inner: State) -> State:
+    """The state before the round, with a higher penalty."""
+    memory = state.method_state
+    record = memory.record._replace(age=memory.record.age + 1)
+    return absorb(state, inner).replace(
+        status=state.status, method_state=memory._replace(rho=_RETRY * memory.rho, record=record)
+    )
 
 
 def _is_spent(problem: Problem, state: State, inner: State) -> Array:
     """Whether further rounds would not pay. The audit may still accept x."""
     prices, age = state.oracle_memory, state.method_state.record.age
-    met = prices.met & prices.within_reach
+    met = prices.met & ~prices.may_fall
     spent = age >= jnp.where(met, _PATIENCE, _LONG_PATIENCE)
     if problem.tol is None:
         promised = relative_error(tree.epsilon(state.x)) * jnp.abs(state.value)

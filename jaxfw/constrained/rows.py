@@ -48,6 +48,10 @@ class Rows(NamedTuple):
         bound = jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
         return jnp.where(y != 0, values - bound, 0)
 
+    def price(self, values: Array, y: Array) -> Array:
+        """Σ|yᵢ|·|cᵢ − bᵢ|: about how much f would change, were x to reach those bounds."""
+        return tree.vdot(jnp.abs(y), jnp.abs(self.residual(values, y)))
+
     def admissible(self, y: Array) -> Array:
         """Without the multipliers of open sides."""
         return jnp.where(jnp.isfinite(jnp.where(y > 0, self.upper, self.lower)), y, 0)

@@ -14,6 +14,7 @@ from jaxfw.constrained.rows import Rows
 
 _PROBES = 8  # random products with J; they give each row's norm to within a factor of about two
 _STEP = 1e-3  # of the way to a vertex, over which a row's curvature is measured
+_FLATTEST = 0.01  # of a parabola's slope, so that an impossible row keeps a finite weight
 _ULPS = 8  # a violation of so many roundings is none
 
 
@@ -56,7 +57,8 @@ class RowScales(NamedTuple):
         rounding = tree.epsilon(x) * (jnp.abs(values) + slopes * tree.max_abs(x))
         # A row may be flat at x, as ‖x‖² is at 0. A parabola gains this slope up to the bound.
         room = matrices.finite(jnp.minimum(values - rows.lower, rows.upper - values))
-        slopes = jnp.hypot(slopes, jnp.sqrt(2 * survey.curvatures) * jnp.sqrt(jnp.maximum(room, 0)))
+        gained = jnp.sqrt(2 * survey.curvatures) * jnp.sqrt(jnp.abs(room))
+        slopes = jnp.hypot(slopes, jnp.where(room > 0, gained, _FLATTEST * gained))
         slopes = jnp.where(slopes > 0, slopes, jnp.abs(room) / survey.size)
         return cls(jnp.where(slopes > 0, slopes, 1), terms, peak, rounding)
 
