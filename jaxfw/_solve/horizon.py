@@ -108,7 +108,8 @@ def _along(problem: Problem, state: State, hessian: Hessian, way: Array) -> tupl
     x, g, reach = as_vector(state.x), as_vector(state.grad), reach_of(state.x).astype(way.dtype)
     way = jnp.where(jnp.isfinite(way), way, 0)
     is_open = jnp.abs(_vertex(problem, state, -jnp.sign(way), _FAR * reach)) >= _FAR**0.5 * reach
-    way = tree.divide(way * is_open, jnp.abs(way * is_open).max())
+    way = jnp.where(is_open, way, 0)
+    way = tree.divide(way, jnp.abs(way).max())
 
     bend = tree.vdot(way, hessian.product(x, way, hessian.units))
     newton = tree.divide(-tree.vdot(g, way), jnp.maximum(bend, 0), jnp.inf)
@@ -147,7 +148,7 @@ def _has_underflowed(problem: Problem, state: State, outward: Array) -> tuple[Ar
     def halve(last: _Bisection) -> _Bisection:
         share = (last.inner + last.outer) / 2
         point = mended(problem.lmo, from_vector(jnp.where(level, share * x, x), state.x))
-        slope = jnp.abs(as_vector(problem.objective.evaluate(point)[1]) * level).max()
+        slope = jnp.abs(jnp.where(level, as_vector(problem.objective.evaluate(point)[1]), 0)).max()
         ends = tree.where(slope != 0, (share, last.outer, slope), (last.inner, share, last.slope))
         return _Bisection(*ends, last.halvings + 1)
 

@@ -85,8 +85,8 @@ class Restricted(Oracle):
         exactly = jnp.full_like(enough, jnp.inf)
         answer = self.around(x).search(tree.add(direction, force), memory.memory, x, exactly)
         away = tree.sub(x, self.expand(answer.atom, x))
-        # ⟨g, away⟩ and ⟨Jᵀy, away⟩ all but cancel, and what they lose must not lower the bound.
-        rounding = tree.epsilon(x) * tree.vdot(*tree.absolute((force, away)))
+        # ⟨g, away⟩ and ⟨Jᵀy, away⟩ all but cancel, and what each loses must not lower the bound.
+        rounding = 2 * tree.epsilon(x) * tree.vdot(*tree.absolute((force, away)))
         return answer._replace(
             memory=memory._replace(memory=answer.memory),
             exact=answer.exact & memory.met & ~memory.may_fall,

@@ -276,10 +276,14 @@ def test_scipys_constraints_hold_a_concave_objective_in_an_open_region():
         scipy.optimize.NonlinearConstraint(jnp.sum, -INF, 5),
     ]
     solution = minimize(
-        lambda x, k: -k * x @ x, Box(0.0, INF), np.full(2, 0.5), (3.0,), constraints=constraints
+        lambda x, k: -(k * x + 1) @ x,
+        Box(0.0, INF),
+        np.full(2, 0.5),
+        (3.0,),
+        constraints=constraints,
     )
     np.testing.assert_allclose(solution.check().x, [1, 2], atol=1e-7)
-    np.testing.assert_allclose(solution.multipliers[0], [6, 12], atol=1e-6)
+    np.testing.assert_allclose(solution.multipliers[0], [7, 13], atol=1e-6)
 
 
 @pytest.mark.parametrize(
