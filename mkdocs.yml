@@ -26,6 +26,7 @@ nav:
       - applications.md
       - design.md
       - traffic.md
+      - matching.md
       - bell.md
       - herding.md
       - vanishing.md

@@ -158,6 +158,13 @@ def gromov(rng: np.random.Generator, n: int = 300) -> Instance:
     return _over_plans(a, b, value, lambda T: -4 * C @ T @ D, C=C, D=D)
 
 
+def facilities(rng: np.random.Generator, n: int = 36) -> tuple[np.ndarray, np.ndarray]:
+    """A quadratic assignment: sparse flows between n facilities, and distances on a grid."""
+    flows = np.triu(rng.integers(1, 10, (n, n)) * (rng.random((n, n)) < 0.3), 1)
+    sites = np.transpose(np.divmod(np.arange(n), round(1.5 * n**0.5)))
+    return 1.0 * (flows + flows.T), cdist(sites, sites, "cityblock")
+
+
 def wide_lasso(rng: np.random.Generator, n: int = 200_000) -> Instance:
     """Mean squared error / 2 in an l1 ball; X is sparse, 5,000 by n, with ten entries a column."""
     rows, columns = (rng.integers(size, size=10 * n, dtype=np.int32) for size in (5000, n))

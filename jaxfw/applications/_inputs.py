@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -42,3 +43,23 @@ def as_finite(values: Any, name: str) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
     return array.astype(np.float64)
+
+
+def is_traced(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_matrix(values: Any, name: str, shape: tuple[int, int] | None = None) -> Any:
+    """A dense, real matrix of this shape, or else square. Its entries are checked unless traced."""
+    values = values.toarray() if hasattr(values, "toarray") else values
+    matrix = jnp.asarray(values) if is_traced(values) else np.asarray(as_array(values))
+    if matrix.dtype.kind not in "biu" and not jnp.issubdtype(matrix.dtype, jnp.floating):
+        raise TypeError(f"{name} must be a matrix of real numbers, got dtype {matrix.dtype}.")
+    if matrix.size == 0 or matrix.ndim != 2 or matrix.shape != (shape or matrix.shape[::-1]):
+        wanted = f"a matrix of shape {shape}" if shape else "a square matrix"
+        raise ValueError(f"{name} must be {wanted}, but has shape {matrix.shape}.")
+    if not is_traced(matrix) and not np.isfinite(matrix).all():
+        raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
+    if matrix.dtype.kind in "biu":
+        return matrix.astype(float)
+    return matrix.astype(np.float32) if matrix.dtype.itemsize < 4 else matrix

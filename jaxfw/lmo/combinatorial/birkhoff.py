@@ -69,14 +69,19 @@ class Birkhoff(PlanFaces, CompactOracle):
         return assignment.cold_start(len(like), widen(like).dtype)
 
     def search(self, direction: Array, memory: PricedColumns, x: Array, enough: Array) -> Answer:
-        costs = widen(direction)
-        # At an optimum the costs are uᵢ + vⱼ wherever x is positive, so x gives the prices away.
-        warm = jax.lax.stop_gradient(costs - memory.prices[None])
-        fitted = memory.prices + nearest_plan.fit_shifts(x > 0, warm).columns
-        better = assignment.lower_bound(costs, fitted) > assignment.lower_bound(
-            costs, memory.prices
-        )
-        prices = jnp.where(better, fitted, memory.prices)
+        costs, plan = jax.lax.stop_gradient((widen(direction), widen(x)))
+
+        def fitted(prices: Array) -> Array:
+            # At an optimum the costs are uᵢ + vⱼ wherever x is positive, so x gives prices away.
+            fit = prices + nearest_plan.fit_shifts(plan > 0, costs - prices[None]).columns
+            better = assignment.lower_bound(costs, fit) > assignment.lower_bound(costs, prices)
+            return jnp.where(better, fit, prices)
+
+        # An x that an exact step has brought near the last vertex ties with it, and adds nothing.
+        last = self.expand(memory.columns, plan)
+        lead, size, shared = tree.vdots((costs, last - plan), (jnp.abs(costs), plan), (last, plan))
+        follows = (jnp.abs(lead) <= face_slack(x) * size) & (shared > len(x) / 2)
+        prices = jax.lax.cond(follows, lambda same: same, fitted, memory.prices)
         found = assignment.solve(costs, PricedColumns(memory.columns, prices))
         return Answer(found.columns, found, error=assignment.regret(costs, found).astype(x.dtype))
 
