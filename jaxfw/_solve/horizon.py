@@ -121,10 +121,11 @@ def _along(problem: Problem, state: State, hessian: Hessian, way: Array) -> tupl
 
     eps, level = tree.epsilon(state.x), hessian.energy(x) + jnp.abs(state.value).astype(x.dtype)
     noise = jnp.sqrt(level) * euclidean(tree.divide(move, hessian.units))
-    noise = _ULPS * eps * (noise + tree.vdot(jnp.abs(g), jnp.abs(move)))
+    noise += tree.vdot(jnp.abs(g), jnp.abs(move) + jnp.where(move == 0, 0, jnp.abs(x)))
     # A move that a constraint has cut short proves nothing.
     is_whole = is_inside(problem.lmo, there) & (jnp.abs(move).max() >= length / 2)
-    falls = is_whole & jnp.isfinite(value) & (first < -noise) & (last < _STILL_FALLING * first)
+    is_clear = jnp.isfinite(value) & (first < -_ULPS * eps * noise)
+    falls = is_whole & is_clear & (last < _STILL_FALLING * first)
     return falls, (-first <= jnp.maximum(eps * level, _faint(state))) & (length < reach)
 
 

@@ -95,9 +95,9 @@ class Open(Protocol):
         """At trace time: whether it is unbounded, or None if only its numbers can tell."""
 
     def truncated(self, reach: Array) -> Any:
-        """The oracle of a bounded part, with all the points whose entries are at most `reach`.
+        """An oracle that always has an answer, no worse than any point with entries up to `reach`.
 
-        That part is never empty unless the region is, and is all of a bounded region.
+        Its answers lie in the region. For a bounded region they are the true vertices.
         """
 
 

@@ -119,8 +119,11 @@ class ScaledModel:
         return False
 
     def _corner(self) -> np.ndarray:
-        basis, basic = self.highs.getBasis(), self.highspy.HighsBasisStatus.kBasic
-        return np.flatnonzero([status != basic for status in basis.row_status + basis.col_status])
+        # HiGHS numbers a basic row i as −1 − i.
+        basic = self.highs.getBasicVariables()[1] if self.m else np.zeros(0, int)
+        is_held = np.ones(len(self.units), bool)
+        is_held[np.where(basic < 0, -1 - basic, self.m + basic)] = False
+        return np.flatnonzero(is_held)
 
 
 def _power_of_two(sizes: Any) -> Any:

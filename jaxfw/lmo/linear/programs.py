@@ -5,6 +5,7 @@ The matrix then finds its HiGHS models again by its content.
 """
 
 import collections
+import contextlib
 import hashlib
 import threading
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ _WIDEST_ROW = 1e12  # HiGHS refuses entries from 1e15
 _PRICE_NOISE = 1e-11  # of the terms of a reduced cost
 _NEARLY_WHOLE = 1e-6  # for a computed bound, such as 0.3 / 0.1
 _FARTHEST = 1e15  # times the largest limit: there, the limits are lost in a vertex's rounding
+_WIDENING = 8  # of a reach within which the region is empty
 _MAX_SPLITS = 200  # of one integer program, each at the price of several HiGHS runs
 
 
@@ -72,26 +74,11 @@ class Programs:
         self.unbuilt = _scalings(self.rows.sizes, self.integer is None)
         self.openness: dict[bytes, bool] = {}
 
-    def solve_within(self, costs: np.ndarray, limits: np.ndarray, reach: float) -> Optimum | None:
-        """`solve`, in a bounded part of the region that has all its points of size `reach`."""
-        if not self._is_open(np.isfinite(limits)):
-            return self.solve(costs, limits)
-        sizes = np.abs(limits[np.isfinite(limits)])
-        if sizes.any() and reach > _FARTHEST * sizes.max():
-            return _no_vertex(Status.UNBOUNDED, limits, self.n)
-        if found := self.solve(costs, self._cut(limits, reach)):
-            return found
-        anywhere = self.solve(0 * costs, limits)
-        return anywhere and self.solve(costs, self._cut(limits, 2 * np.abs(anywhere.vertex).max()))
-
-    def _cut(self, limits: np.ndarray, reach: float) -> np.ndarray:
-        far = np.pad([[-reach], [reach]] * np.ones(self.n), [(0, 0), (self.m, 0)])
-        return np.where(np.isinf(limits) & (far != 0), far, limits)
-
-    def _is_open(self, finite: np.ndarray) -> bool:
-        """Whether some direction meets no constraint. Only the finite sides matter to that."""
+    def is_open(self, limits: np.ndarray) -> bool:
+        """Whether some direction meets no constraint. Only which sides are finite matters."""
+        finite = np.isfinite(limits)
         if (key := finite.tobytes()) not in self.openness:
-            cone = self._cut(np.where(finite, 0, [[-np.inf], [np.inf]]), 1)
+            cone = _cut(np.where(finite, 0, [[-np.inf], [np.inf]]), self.n, 1)
             # A direction either gains room on some side, or lies in a line that has no side.
             sides = finite[1].astype(float) - finite[0]
             normals = self.rows.matrix.T @ (sides[: self.m] / extremes(self.rows.sizes, 1)[1])
@@ -269,11 +256,34 @@ def solve_program(program: Program) -> Optimum:
         _known[key] = programs = _known.pop(key, None) or Programs(program)
         if len(_known) > _KEPT_MATRICES:
             _known.popitem(last=False)
-        if program.reach is None:
-            found = programs.solve(costs, limits)
+        if program.reach is not None and programs.is_open(limits):
+            found = _solve_within(float(program.reach), programs, costs, limits)
         else:
-            found = programs.solve_within(costs, limits, float(program.reach))
+            found = programs.solve(costs, limits)
     return found or _no_vertex(Status.INFEASIBLE, limits, n)
+
+
+def _solve_within(reach: float, programs: Programs, costs: Any, limits: Any) -> Optimum | None:
+    """The best vertex of a bounded part of the region."""
+    n, sizes = len(costs), np.abs(limits[np.isfinite(limits)])
+    if sizes.any() and reach > _FARTHEST * sizes.max():
+        return _no_vertex(Status.UNBOUNDED, limits, n)
+    # A start may lie far from the region. A vertex of it may lie much further still.
+    while (found := programs.solve(costs, cut := _cut(limits, n, reach))) is None:
+        if (reach := _WIDENING * reach) > _FARTHEST * sizes.max(initial=0):
+            return None
+    # An entry that lies far out for no gain would draw x outwards, and the reach with it.
+    idle = (cut != limits) & (cut == np.pad(found.vertex, (programs.m, 0))) & (found.prices == 0)
+    if idle.any():
+        with contextlib.suppress(RuntimeError, ValueError):
+            return programs.solve(costs, np.where(idle.any(0), limits, cut)) or found
+    return found
+
+
+def _cut(limits: np.ndarray, n: int, reach: float) -> np.ndarray:
+    """With ±reach for the infinite bounds of the variables."""
+    rows, bounds = limits[:, :-n], limits[:, -n:]
+    return np.hstack([rows, np.where(np.isinf(bounds), [[-reach], [reach]], bounds)])
 
 
 def _no_vertex(status: Status, limits: np.ndarray, n: int) -> Optimum:
