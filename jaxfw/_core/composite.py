@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxfw._base import checks
 from jaxfw._base.pytree import as_node, assign, pytree, replace, static
 from jaxfw._base.sparse import SparseMatrix, as_sparse, is_sparse
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
+from jaxfw.lmo.inputs import only_if
 
 
 @pytree
@@ -93,6 +95,16 @@ class Composite:
 
         return replace(self, X=jax.tree.map(take, self.X, is_leaf=is_sparse))
 
+    @only_if("_is_linear")
+    def holding(self, index: Array, x: Array, grad: Array) -> "Composite":
+        """The objective of x[index], while the other entries stay as in x."""
+        outer = Partial(_shifted, self.outer, self._image(x.at[index].set(0)))
+        return replace(self.restricted(index), outer=outer)
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.inner is None
+
     def gradient_on(self, index: Array, x: Array, *args: Any) -> Array:
         """The whole gradient at an x that is zero outside `index`, in one pass over X."""
         image = self.restricted(index)._image(x[index])
@@ -100,6 +112,10 @@ class Composite:
         (slopes,) = through_outer(jnp.ones_like(value))
         # The whole image is not used, so the compiler drops it.
         return jnp.conj(jax.vjp(self._image, x)[1](slopes)[0])
+
+
+def _shifted(outer: Any, offset: Array, image: Array, *args: Any) -> Array:
+    return outer(image + offset, *args)
 
 
 def _is_matrix(value: Any) -> bool:

@@ -81,6 +81,11 @@ class Quadratic:
             A = jnp.asarray(self.A)[index[:, None], index]
         return replace(self, A=A, b=jnp.asarray(self.b)[index] if jnp.ndim(self.b) else self.b)
 
+    def holding(self, index: Array, x: Array, grad: Array) -> "Quadratic":
+        """The objective of x[index] up to a constant, while the other entries stay as in x."""
+        part = self.restricted(index)
+        return replace(part, b=grad[index] - part.apply(x[index]))
+
     def gradient_on(self, index: Array, x: Array) -> Array:
         """The whole gradient at an x that is zero outside `index`."""
         if isinstance(self.A, SparseMatrix):

@@ -136,6 +136,19 @@ class SparseVertices(Protocol):
         """A rank for each entry of a vector: the best vertex uses the highest."""
 
 
+class HeldEntries(Protocol):
+    """For working sets: the region of some entries of a vector, while the others stay put."""
+
+    def holding(self, index: Array, x: Array) -> Any:
+        """The oracle of x[index], for a feasible x."""
+
+    def pressures(self, x: Array, direction: Array) -> tuple[Array, Array]:
+        """Which entries are off their bounds, and how hard descent along −direction pushes each.
+
+        That is negative for an entry which it presses against its bound.
+        """
+
+
 class DualPrices(Protocol):
     """The multipliers of the oracle's linear program."""
 

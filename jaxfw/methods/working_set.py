@@ -1,10 +1,12 @@
 """Working sets: solve on a few entries, and use the whole gradient only to choose and to certify.
 
-    repeat:  S ← the support of x, and the entries that the oracle likes best
-             x ← the minimum among the points that are zero outside S; roughly, if S may lack some
-             if that has failed, or the support fills S:  take steps in all entries for a while
+    repeat:  S ← the entries of x that are not at rest, and those that the oracle likes best
+             x ← the minimum over the entries in S; roughly, if S may lack some
+             if that has failed, or S is too small:  take steps in all entries for a while
 
-The objective must have `width`, `restricted` and `gradient_on`, as `Composite` and `Quadratic` do.
+Entries rest at zero if the oracle has `SparseVertices`, and on their bounds with `HeldEntries`.
+The objective must have `width`, `restricted`, `gradient_on` and `holding`, as `Composite` and
+`Quadratic` do.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -15,20 +17,22 @@ from jax import Array, lax
 
 from jaxfw._base.pytree import pytree, replace, static
 from jaxfw._base.sparse import FEW_COLUMNS
+from jaxfw._base.status import Status
 from jaxfw._core.composite import Composite
 from jaxfw._core.objective import Objective
 from jaxfw._core.problem import Problem
 from jaxfw._core.quadratic import Quadratic
 from jaxfw._core.state import Monitor, State, StepKind
-from jaxfw._kernels import select, tree
+from jaxfw._kernels import matrices, select, tree
 from jaxfw._kernels.control import when
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Projection, SparseVertices, supports
+from jaxfw.lmo.abilities import HeldEntries, Projection, SparseVertices, supports
 from jaxfw.methods.base import Method, Stages, steps_next
 from jaxfw.methods.corrective.projected import ProjectedSteps
 
 _LEAST_SIZE = 512  # a step in a smaller set is no cheaper
 _LEAST_SAVING = 8  # a set must leave out all but one in so many entries to be worth compiling
+_HELD_SHARE = 3  # where entries rest on bounds far more move, so a set has one in so many
 _NEWCOMERS = 8  # one place in so many is kept for entries outside the support
 _GAP_SHARE = 1e-2  # of the whole gap; a set that may lack entries deserves no more accuracy
 _MAX_INNER_STEPS = 1024  # by then they have cost many whole gradients
@@ -39,10 +43,13 @@ _FIRST_WAIT = 16  # whole steps after a failure; they cost about as much as a fa
 
 def set_size(lmo: Any, objective: Objective) -> int | None:
     """The size of the working sets for this problem; None where they do not apply or do not pay."""
-    if not (width := _width(objective)) or not supports(lmo, SparseVertices, Projection):
+    if not (width := _width(objective)) or not supports(lmo, Projection):
         return None
-    size = max(_LEAST_SIZE, -(-width // FEW_COLUMNS), _NEWCOMERS * lmo.vertex_entries())
-    return size if _LEAST_SAVING * size <= width else None
+    if supports(lmo, SparseVertices):
+        size = max(_LEAST_SIZE, -(-width // FEW_COLUMNS), _NEWCOMERS * lmo.vertex_entries())
+        return size if _LEAST_SAVING * size <= width else None
+    holds = supports(lmo, HeldEntries) and objective.fun.holding is not None
+    return size if holds and (size := width // _HELD_SHARE) >= _LEAST_SIZE else None
 
 
 def _width(objective: Objective) -> int | None:
@@ -70,7 +77,7 @@ class WorkingMemory(NamedTuple):
 
 @pytree
 class WorkingSets(Method):
-    """The default for wide problems with sparse vertices. One step is one solve on a set."""
+    """The default for wide problems in which few entries move. One step is one solve on a set."""
 
     size: int = static()
     always_consults: ClassVar[bool] = True
@@ -144,24 +151,19 @@ class SetRound(Method):
     size: int = static()
 
     def step(self, problem: Problem, state: State) -> State:
-        objective, covers = problem.objective, self._fits(state.x)
-        index = _most_promising(problem.lmo, state, covers, self.size)
-        start = jnp.where(covers, state.x[index], problem.lmo.project(state.x[index]))
-        complete = covers & _holds_all_rivals(problem.lmo, state.x[index], state.grad[index])
-        goal = jnp.where(complete, 0, _GAP_SHARE * state.gap)
+        is_sparse = supports(problem.lmo, SparseVertices)
+        subset = (_Support if is_sparse else _Movers).choose(problem, state, self.size)
+        goal = jnp.where(subset.complete, 0, _GAP_SHARE * state.gap)
         goal = jnp.maximum(goal, problem.threshold(state) / 2)
-        restricted = _restricted(objective, index)
-        inner = Problem(restricted, problem.lmo, goal, 0.0, _MAX_INNER_STEPS, _MAX_INNER_STEPS)
-        part = _solved(inner, state, start)
+        limits = goal, 0.0, _MAX_INNER_STEPS, _MAX_INNER_STEPS
+        part = _solved(
+            Problem(subset.objective, subset.lmo, *limits, open=problem.open), state, subset.start
+        )
 
-        x = jnp.zeros_like(state.x).at[index].set(part.x)
-        with jax.default_matmul_precision("highest"):
-            grad = objective.fun.gradient_on(index, x, *objective.args)
-        # A start that was cut down to the set may have led to a worse point.
-        accepted = jnp.isfinite(part.value) & (covers | (part.value < state.value))
-        accepted &= tree.all_finite(grad)
-        there = state.replace(x=x, value=part.value, grad=grad, certified=jnp.array(False))
-        helped = accepted & (part.gap < state.gap / 2) & self._fits(part.x)
+        there, is_sound, suffices = subset.embedded(problem, state, part)
+        accepted = is_sound & jnp.isfinite(there.value) & tree.all_finite(there.grad)
+        there = there.replace(certified=jnp.array(False))
+        helped = accepted & (part.gap < state.gap / 2) & suffices
         state = tree.where(accepted, there, state).replace(
             step_size=accepted.astype(state.step_size.dtype),
             step_kind=jnp.int32(StepKind.CORRECTION),
@@ -179,8 +181,76 @@ class SetRound(Method):
         memory = WorkingMemory(state.method_state.whole, next_round, jnp.int32(1))
         return state.replace(method_state=memory)
 
-    def _fits(self, x: Array) -> Array:
-        return jnp.count_nonzero(x) <= self.size - self.size // _NEWCOMERS
+
+class _Outcome(NamedTuple):
+    state: State
+    is_sound: Array
+    suffices: Array
+    """Whether sets of this size can go on from here."""
+
+
+class _Support(NamedTuple):
+    """A set outside which x is zero."""
+
+    index: Array
+    objective: Objective
+    lmo: Any
+    start: Array
+    complete: Array
+    """Whether it is likely to hold all that the minimum needs."""
+    covers: Array
+
+    @classmethod
+    def choose(cls, problem: Problem, state: State, size: int) -> "_Support":
+        lmo, covers = problem.lmo, _fits(state.x != 0, size)
+        index = _most_promising(lmo, state, covers, size)
+        start = jnp.where(covers, state.x[index], lmo.project(state.x[index]))
+        complete = covers & _holds_all_rivals(lmo, state.x[index], state.grad[index])
+        return cls(index, _restricted(problem.objective, index), lmo, start, complete, covers)
+
+    def embedded(self, problem: Problem, state: State, part: State) -> _Outcome:
+        objective, x = problem.objective, jnp.zeros_like(state.x).at[self.index].set(part.x)
+        with jax.default_matmul_precision("highest"):
+            grad = objective.fun.gradient_on(self.index, x, *objective.args)
+        # A start that was cut down to the set may have led to a worse point.
+        is_sound = self.covers | (part.value < state.value)
+        there = state.replace(x=x, value=part.value, grad=grad)
+        return _Outcome(there, is_sound, _fits(part.x != 0, len(self.index)))
+
+
+class _Movers(NamedTuple):
+    """A set outside which x stays as it is."""
+
+    index: Array
+    objective: Objective
+    lmo: Any
+    start: Array
+    fits: Array
+    complete: bool = False
+    """As the entries move, others come loose that nothing foretells."""
+
+    @classmethod
+    def choose(cls, problem: Problem, state: State, size: int) -> "_Movers":
+        objective, x = problem.objective, state.x
+        free, pressures = problem.lmo.pressures(x, state.grad)
+        fits = _fits(free, size)
+        # The strongest alone may all push a row the same way, and then none of them could move.
+        ranks = tree.divide(pressures, jnp.abs(pressures).max()).astype(jnp.float32)
+        ranks *= jnp.where(ranks > 0, jnp.abs(matrices.noise(x.shape, state.steps, ranks.dtype)), 1)
+        index = select.largest(jnp.where(fits & free, 2, ranks), size)
+        with jax.default_matmul_precision("highest"):
+            objective = replace(objective, fun=objective.fun.holding(index, x, state.grad))
+        return cls(index, objective, problem.lmo.holding(index, x), x[index], fits)
+
+    def embedded(self, problem: Problem, state: State, part: State) -> _Outcome:
+        x = state.x.at[self.index].set(part.x)
+        value, grad = problem.objective.evaluate(x)
+        is_sound = part.status == Status.RUNNING.value
+        return _Outcome(state.replace(x=x, value=value, grad=grad), is_sound, self.fits)
+
+
+def _fits(in_use: Array, size: int) -> Array:
+    return in_use.sum() <= size - size // _NEWCOMERS
 
 
 def _most_promising(lmo: Any, state: State, keeps_support: Array, size: int) -> Array:
@@ -205,6 +275,7 @@ def _solved(problem: Problem, outer: State, start: Array) -> State:
         x=start,
         value=value,
         grad=grad,
+        atom=tree.zeros_like(jax.eval_shape(problem.lmo.argmin_atom, start)),
         steps=jnp.int32(0),
         gradient_calls=outer.gradient_calls + 1,
         monitor=replace(Monitor.first(value.dtype), next_audit=jnp.int32(_MAX_INNER_STEPS)),

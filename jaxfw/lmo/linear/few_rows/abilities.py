@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfw._base.pytree import replace
 from jaxfw._base.status import Status
 from jaxfw._kernels import matrices, tree, work
-from jaxfw._kernels.tree import Tree
+from jaxfw._kernels.tree import Tree, matmul
 from jaxfw.lmo.inputs import only_if
 from jaxfw.lmo.linear import constraints
 from jaxfw.lmo.linear.few_rows import simplex
@@ -76,6 +77,31 @@ class FewRows(constraints.LinearSystem):
         holds, free = box.tight_at(point)
         face = factorise(box.A, holds, jnp.where(free, rates, 0), box.excess(point)[1])
         return lambda force: tree.unravel(face.along(face.weights * _vector(force)), x)
+
+    @only_if("has_few_rows")
+    def holding(self, index: Array, x: Array) -> Any:
+        """The right-hand sides start from x, so that no rounding can make the part empty."""
+        part: dict[str, Any] = {}
+        for kind in ("ub", "eq"):
+            if (matrix := getattr(self, f"A_{kind}")) is not None:
+                A, b = constraints.dense(matrix, x.dtype), jnp.asarray(getattr(self, f"b_{kind}"))
+                room = jnp.maximum(b.astype(x.dtype) - matmul(A, x), 0) if kind == "ub" else 0
+                part |= {
+                    f"A_{kind}": A[:, index],
+                    f"b_{kind}": matmul(A[:, index], x[index]) + room,
+                }
+        return replace(self, bounds=jnp.broadcast_to(self.bounds, (len(x), 2))[index], **part)
+
+    @only_if("has_few_rows")
+    def pressures(self, x: Array, direction: Array) -> tuple[Array, Array]:
+        point, costs = _vector(x), _vector(direction)
+        cone = self._cut_box(point).cone_at(point)
+        found = nearest(cone, -costs, jnp.ones_like(costs), None)
+        push, (lower, upper) = -costs - matmul(found.multipliers, cone.A), cone.bounds
+        inward = jnp.minimum(
+            jnp.where(lower == 0, push, jnp.inf), jnp.where(upper == 0, -push, jnp.inf)
+        )
+        return inward == jnp.inf, jnp.minimum(inward, jnp.abs(push))
 
     def _least(self, costs: Array, low: Array, high: Array) -> simplex.Vertex:
         wide = matrices.widen(costs)

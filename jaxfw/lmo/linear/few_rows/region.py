@@ -52,6 +52,16 @@ class CutBox(NamedTuple):
         (excess, terms), (lower, upper) = self.excess(x), self.bounds
         return self.equations | (excess >= -4 * face_slack(x) * terms), (lower < x) & (x < upper)
 
+    def cone_at(self, x: Array) -> "CutBox":
+        """The directions in which x can move."""
+        lower, upper = self.bounds
+        floors = jnp.concatenate([self.equations, x <= lower])
+        ceilings = jnp.concatenate([self.tight_at(x)[0], x >= upper])
+        zeros = jnp.zeros_like(self.low)
+        return self._replace(
+            low=jnp.where(floors, zeros, -jnp.inf), high=jnp.where(ceilings, zeros, jnp.inf)
+        )
+
 
 def cancellation(x: Array) -> float:
     """A sum that is below this share of its terms is taken to be zero."""
