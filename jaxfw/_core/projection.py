@@ -11,7 +11,7 @@ from jaxfw._base.checks import NOT_DIFFERENTIABLE
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector, from_vector
-from jaxfw.lmo.abilities import DiagonalMetric, Projection, Tangent, supports
+from jaxfw.lmo.abilities import DiagonalMetric, Projection, Tangent, project_from, supports
 
 Jacobian = Callable[[Array, Array, Array], Array]
 """(y, project(y), v) to the derivative of the projection at y along v."""
@@ -57,7 +57,7 @@ class Proximal(NamedTuple):
     @classmethod
     def euclidean(cls, lmo: Any, x: Tree, weight: Array) -> "Proximal":
         """For an oracle with a `light_jacobian`."""
-        start, project = as_vector(x), on_vectors(lmo.project, x)
+        start, project = as_vector(x), on_vectors(lambda y: project_from(lmo, x, y), x)
         jacobian: Any = light_jacobian(lmo, x)
         return cls(
             weight,
