@@ -20,8 +20,8 @@ from jaxfw.lmo.inputs import only_if
 class Composite:
     """f(x) = outer(X @ x, *args). With very many columns, a solve touches only those it needs.
 
-    That takes a vector x and a region with sparse vertices: a simplex, an ℓ1 or a K-sparse ball.
-    Elsewhere it is an objective like any other.
+    That takes a vector x and a region with sparse vertices: a simplex, an ℓ1 or a K-sparse ball;
+    or a `Polytope` with few rows. Elsewhere it is an objective like any other.
 
     Args:
         outer: Gives a real scalar for the m entries of X @ x, and the `args` of the solve.

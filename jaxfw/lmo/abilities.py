@@ -88,6 +88,13 @@ class DiagonalMetric(Protocol):
         """
 
 
+class Extents(Protocol):
+    """For a region whose `widths` must be alike, though its entries may be in unlike units."""
+
+    def extents(self, x: Tree) -> Tree:
+        """About how far each entry of this point can move."""
+
+
 class Open(Protocol):
     """The region may be unbounded. A solve then consults the part of it that lies around x."""
 

@@ -8,6 +8,8 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
 
 import jaxfw as fw
 from jaxfw.applications import design
@@ -171,3 +173,30 @@ def test_steps_in_all_entries_heed_the_step_limit():
     f = fw.Quadratic(sp.diags_array(curvatures))
     solution = fw.minimize(f, fw.lmo.Simplex(), np.zeros(5000), max_steps=3)
     assert (solution.status, solution.steps) == (fw.Status.MAX_STEPS, 3)
+
+
+def test_an_objective_and_a_polytope_hold_the_other_entries():
+    A, index, x = DENSE[:, :M], np.array([7, 3, 50, 21]), rng.random(M)
+    moved = x.copy()
+    moved[index] += [0.1, -0.1, 0.2, -0.2]
+    for f, args in [(fw.Quadratic(A, Y), ()), (fw.Composite(squares, A), (Y,))]:
+        part = f.holding(index, jnp.asarray(x), jax.grad(f)(x, *args))
+        rise = part(moved[index], *args) - part(x[index], *args)
+        assert_allclose(rise, f(moved, *args) - f(x, *args))
+    region = fw.lmo.Polytope(A[:2], A[:2] @ x + 1, np.ones((1, M)), [x.sum()], (-1, 2))
+    part = region.holding(index, jnp.asarray(x))
+    assert_allclose(part.b_ub - part.A_ub @ moved[index], region.b_ub - A[:2] @ moved)
+    assert_allclose(part.b_eq, moved[index].sum())
+
+
+@pytest.mark.slow
+def test_the_dual_of_a_support_vector_machine_moves_few_entries_at_a_time():
+    points = np.random.default_rng(1).normal(size=(1600, 4))
+    labels = np.sign(points[:, 0] * points[:, 1] + points[:, 3] / 2)
+    P = np.exp(-cdist(points[:, :3], points[:, :3], "sqeuclidean")) * np.outer(labels, labels)
+    region = {"A_eq": labels[None], "b_eq": [0], "bounds": (0, 1)}
+    solution = fw.minimize(fw.Quadratic(P, -1.0), fw.lmo.Polytope(**region), 0 * labels, tol=1e-3)
+    assert solution.check().method == "WorkingSets" and solution.steps <= 12
+    x, gradient = np.asarray(solution.x), P @ np.asarray(solution.x) - 1
+    assert gradient @ x - linprog(gradient, **region).fun <= 1.01e-3
+    assert abs(labels @ x) <= 1e-9 and x.min() == 0 and x.max() == 1

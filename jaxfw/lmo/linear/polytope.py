@@ -35,17 +35,19 @@ class Polytope(FewRows, Oracle):
     """{A_ub x ≤ b_ub, A_eq x = b_eq, lower ≤ x ≤ upper}, or the convex hull of its integer points.
 
     The arguments and defaults are those of `scipy.optimize.linprog`: x ≥ 0 unless `bounds` says
-    otherwise, and matrices are dense or SciPy sparse. x is the flattened variable. It runs on the
-    host, and needs the `highs` extra. HiGHS keeps its model and basis between calls, and new
-    numbers of the same shapes do not compile again. Where there is no minimum, `argmin` gives NaN
-    and a solve ends as `INFEASIBLE` or `ORACLE_FAILED`.
+    otherwise, and matrices are dense or SciPy sparse. x is the flattened variable. New numbers of
+    the same shapes do not compile again. Where there is no minimum, `argmin` gives NaN.
 
+    With at most 64 rows and no integer variables it runs in JAX, and has a projection. Otherwise
+    it runs on the host and needs the `highs` extra; HiGHS keeps its model and basis between calls.
     Membership, faces and dual prices are there only without integer variables.
 
     >>> fw.lmo.Polytope([[2, 3]], [5]).argmin(jnp.array([-1.0, -1.0]))
     Array([2.5, 0. ], dtype=float64)
     >>> fw.lmo.Polytope([[2, 3]], [5], integrality=1).argmin(jnp.array([-2.0, -1.0]))
     Array([2., 0.], dtype=float64)
+    >>> fw.lmo.Polytope([[1, 1]], [1]).project(jnp.array([1.0, 1.5]))
+    Array([0.25, 0.75], dtype=float64)
     """
 
     A_ub: Any = None
@@ -119,7 +121,7 @@ class Polytope(FewRows, Oracle):
     def within(self, lower: Tree, upper: Tree) -> "Polytope":
         """This polytope under extra bounds, which may be traced: a node of branch and bound.
 
-        Each bound is a number, or shaped like the variable. Both polytopes use one HiGHS model.
+        Each bound is a number, or shaped like the variable. Both share any HiGHS model.
 
         >>> lmo = fw.lmo.Polytope([[2, 3]], [5], integrality=1)
         >>> lmo.within(0, [1, 4]).argmin(jnp.array([-2.0, -1.0]))

@@ -24,6 +24,7 @@ from jaxfw._kernels.equilibration import equilibrate
 from jaxfw._kernels.reductions import together
 from jaxfw._kernels.tree import Tree
 from jaxfw._kernels.vectors import as_vector, from_vector
+from jaxfw.lmo.abilities import Extents, supports
 from jaxfw.methods.barzilai_borwein import Stepper, Trial, approach
 
 _UNLIKE = 30  # units within this factor of each other gain less than conjugate steps do
@@ -198,7 +199,8 @@ def _longest_units(problem: Problem, state: State, curved: Array) -> Array:
 
     The slope that drives it is the entry's own or, if less, the one that would explain the gap.
     """
-    widths, g = _widths(problem.region(state.x), state.x), jnp.abs(as_vector(state.grad))
+    region, x, g = problem.region(state.x), state.x, jnp.abs(as_vector(state.grad))
+    widths = as_vector(region.extents(x)) if supports(region, Extents) else _widths(region, x)
     gap = (state.gap + state.monitor.rounding).astype(g.dtype)
     by_slope = tree.divide(jnp.sqrt(widths), jnp.sqrt(g), jnp.where(curved, jnp.inf, 0 * g))
     return jnp.maximum(by_slope, tree.divide(widths, jnp.sqrt(gap)))

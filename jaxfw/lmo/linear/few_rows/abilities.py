@@ -25,6 +25,8 @@ _MOST_ENTRIES = 2**24  # of the rows as one dense matrix: 128 MB
 
 
 class FewRows(constraints.LinearSystem):
+    """The abilities are withheld where the rows are many."""
+
     reach: Any
 
     @property
@@ -62,6 +64,17 @@ class FewRows(constraints.LinearSystem):
         lower, upper = jnp.asarray(self.bounds).astype(tree.real_dtype(like)).T
         reach = 1 if self.reach is None else self.reach.astype(lower.dtype)
         return jnp.where(upper - lower < jnp.inf, upper - lower, reach).max()
+
+    @only_if("has_few_rows")
+    def extents(self, x: Tree) -> Tree:
+        """Between the bounds; or if that is less, so far as to outweigh the rest of each row."""
+        point = _vector(x)
+        box = self._cut_box(point)
+        (lower, upper), terms = box.bounds, box.excess(point)[1]
+        sizes = jnp.where(box.sides < jnp.inf, jnp.maximum(terms, jnp.abs(box.sides)), 0)
+        by_rows = tree.divide(sizes[:, None], jnp.abs(box.A)).max(0)
+        by_rows = jnp.where(by_rows > 0, by_rows, self.widths(point))
+        return tree.unravel(jnp.minimum(upper - lower, by_rows), x)
 
     @only_if("has_few_rows")
     def metric_step(
