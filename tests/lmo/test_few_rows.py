@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 import jaxfw as fw
 from jaxfw import Status
 from jaxfw.lmo import Polytope, abilities
+from tests.lmo import big_m
 
 slow = pytest.mark.slow
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
@@ -184,3 +185,15 @@ def test_a_budget_is_not_cut_by_the_reach():
         *map(np.float32, (A, np.full(UB, 1e3), A[-EQ:], np.zeros(EQ), [(0, np.inf)] * N))
     )
     assert_allclose(search(lmo, g, np.float32(1)).atom, 1e3 * np.eye(N)[0])
+
+
+@slow
+@pytest.mark.defaults
+@pytest.mark.parametrize("kind", big_m.KINDS)
+def test_relaxations_of_big_m_models_agree_with_linprog(kind):
+    for seed, big in enumerate([1e4, 1e4, 1e6, 1e6]):
+        program, costs = big_m.model(kind, big, seed)
+        solution = fw.minimize(fw.Quadratic(1.0, costs), Polytope(**program), np.zeros(6)).check()
+        x, gradient = np.float64(solution.x), np.float64(solution.x) + costs
+        assert gradient @ x - linprog(gradient, **program).fun <= 1e-3 * abs(solution.value)
+        assert contains(Polytope(**program), solution.x)

@@ -160,10 +160,8 @@ def _best_length(
     start, end = (jnp.where(end < 0, jnp.inf, jnp.maximum(t, 0)) for t in (start, end))
     height = jnp.abs(d.pull * (jnp.clip(u, lower, upper) - far))
     # Where the dual is flat, rounding alone must not carry the search past the last entry.
-    level, tolerance = (
-        jnp.where(d.length > 0, slope, slope - doubt),
-        jnp.where(d.length > 0, doubt, 0),
-    )
+    level = jnp.where(d.length > 0, slope, slope - doubt)
+    tolerance = jnp.where(d.length > 0, jnp.minimum(doubt, slope / 2), 0)
     return crossing(Ramps(start, end, speed * d.pull, height), level, d.length, limit, tolerance)
 
 
