@@ -2,9 +2,8 @@
 
     python -m benchmarks.compare [classes] [--seeds 3] [--limit 10] [--scale 1] [--no-peers]
 
-It prints a table of seconds to a judged gap of 1e-7, and plots the gap against time for the first
-seed in output/benchmark.png. Later seeds rerun those rivals that were within a factor of three of
-the fastest on the first, and the baseline.
+It prints a table of seconds to a judged gap of 1e-7. Later seeds rerun those rivals that were
+within a factor of three of the fastest on the first, and the baseline.
 """
 
 import argparse
@@ -12,7 +11,6 @@ import functools
 import statistics
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -47,7 +45,7 @@ def default_call(name: str, instance: problems.Instance) -> Callable[..., fw.Sol
 
 
 def jitted_call(name: str, instance: problems.Instance) -> Callable[[int], tuple]:
-    """The same under `jax.jit`, as the JAX rivals are. It gives x, the status and the steps."""
+    """The same under `jax.jit`, as the JAX rivals are. It gives x and the status."""
     fun, args, x0 = baseline.problem(name, instance)
     return functools.partial(_solve, fun, jax.device_put(baseline.oracle(name, instance)), x0, args)
 
@@ -55,7 +53,7 @@ def jitted_call(name: str, instance: problems.Instance) -> Callable[[int], tuple
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(fun: Callable, lmo: Any, x0: jax.Array, args: tuple, max_steps: int) -> tuple:
     solution = fw.minimize(fun, lmo, x0, args, tol=TOLERANCE, max_steps=max_steps)
-    return solution.x, solution.status, solution.steps
+    return solution.x, solution.status
 
 
 def baseline_solver(name: str, instance: problems.Instance) -> Solver | None:
@@ -68,13 +66,10 @@ def baseline_solver(name: str, instance: problems.Instance) -> Solver | None:
 def race(name: str, instance: problems.Instance, rivals: dict, limit: float) -> Results:
     judge, call = judge_of(instance), jitted_call(name, instance)
     runs = {"jaxfw": functools.partial(call, 10_000)}
-    (x, status, taken), first = timed(runs["jaxfw"])
+    (x, status), first = timed(runs["jaxfw"])
     assert status == fw.Status.CONVERGED and judge(x) <= 1.001 * TOLERANCE
     ours = Result(median_seconds(runs["jaxfw"]), first)
     ours.first_call -= ours.seconds
-    for steps in np.unique(np.geomspace(1, max(int(taken), 1), 8).round()):
-        (x, *_), seconds = timed(functools.partial(call, int(steps)))
-        ours.curve.append((seconds, judge(x)))
 
     results = {"jaxfw": ours}
     for label, build in rivals.items():
@@ -116,32 +111,6 @@ def row(name: str, form: str, n: int, seeds: list[Results], limit: float) -> str
     return f"| {' | '.join(cells)} |"
 
 
-def plot(races: dict[str, Results], path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    colours = {label: f"C{i}" for i, label in enumerate(["jaxfw", "baseline", *PEERS])}
-    columns = min(4, len(races))
-    rows = -(-len(races) // columns)
-    size = (3.2 * columns, 2.4 * rows + 0.5)
-    figure = plt.figure(figsize=size, layout="constrained")
-    lines = {}
-    for place, (title, results) in enumerate(races.items(), 1):
-        axes = figure.add_subplot(rows, columns, place, title=title.replace("_", " "))
-        for label, result in results.items():
-            seconds, gaps = np.array(sorted(result.curve)).T
-            gaps = np.minimum.accumulate(np.maximum(gaps, 1e-9))
-            style = {"linewidth": 2.5, "zorder": 3} if label == "jaxfw" else {"linewidth": 1}
-            (lines[label],) = axes.loglog(seconds, gaps, ".-", color=colours[label], **style)
-        axes.axhline(TOLERANCE, color="black", linestyle=":", linewidth=1)
-        axes.tick_params(which="minor", labelbottom=False)
-        axes.set_ylim(5e-10, min(axes.get_ylim()[1], 1e5))
-    figure.supxlabel("seconds")
-    figure.supylabel("judged gap")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=90)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("classes", nargs="*", default=list(problems.SIZES))
@@ -156,12 +125,11 @@ def main() -> None:
 
     print("| class, n | form | jaxfw | fastest package | baseline | ratio by seed | compiling |")
     print("|---" * 7 + "|")
-    races = {}
     for name in options.classes:
         n = round(options.scale * problems.SIZES[name])
         for form in ("easy", "hard"):
             instances = (problems.make(name, n, s, form == "hard") for s in range(options.seeds))
-            first = races[f"{name}, {form}"] = race(name, next(instances), everyone, options.limit)
+            first = race(name, next(instances), everyone, options.limit)
             fastest = min((first[label].seconds for label in PEERS if label in first), default=0)
             rivals = {
                 label: everyone[label]
@@ -170,7 +138,6 @@ def main() -> None:
             }
             later = [race(name, instance, rivals, options.limit) for instance in instances]
             print(row(name, form, n, [first, *later], options.limit), flush=True)
-    plot(races, Path("output/benchmark.png"))
 
 
 if __name__ == "__main__":
