@@ -97,10 +97,8 @@ def margin(rng: np.random.Generator, n: int) -> Program:
 def boxed(rng: np.random.Generator, n: int) -> Program:
     """Sparse equations in a box, and a Hessian of sums of three entries with rising weights."""
     sums, A_eq = abs(_sparse(rng, n, n, 3)).sign(), abs(_sparse(rng, n // 2, n, 3)).ceil()
-    P, none = (
-        sums.T @ sp.diags_array(1.0 + np.arange(n)) @ sums,
-        (sp.csr_array((0, n)), np.zeros(0)),
-    )
+    P = sums.T @ sp.diags_array(1.0 + np.arange(n)) @ sums
+    none = sp.csr_array((0, n)), np.zeros(0)
     return Program(P, np.zeros(n), *none, A_eq, A_eq.sum(1), np.tile([0.1, 10], (n, 1)))
 
 
