@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -27,10 +26,10 @@ copies = copies[..., hidden, :][..., hidden].reshape(-1, NODES, NODES)
 
 
 def share_right(count):
-    """For each level of noise, with so many known pairs. All copies are matched in one call."""
+    """For each level of noise, with so many known pairs."""
     known = np.c_[np.arange(count), hidden[:count]]
-    found = jax.vmap(lambda A: graph_matching.match(A, graph, known=known, restarts=2))(copies)
-    return (found.permutation == hidden)[:, count:].reshape(len(NOISE), -1).mean(1)
+    found = [graph_matching.match(A, graph, known=known, restarts=5).permutation for A in copies]
+    return (np.array(found) == hidden)[:, count:].reshape(len(NOISE), -1).mean(1)
 
 
 figure, axes = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
