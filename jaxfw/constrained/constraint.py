@@ -63,8 +63,13 @@ class Constraint:
 
     def value(self, x: Tree, args: tuple) -> Array:
         """`fun(x, *args)`, checked, and in the precision of x."""
-        with tracing("A Constraint's fun"):
-            value = self.fun(x, *args)
+        try:
+            with tracing("A Constraint's fun"):
+                value = self.fun(x, *args)
+        except TypeError as error:
+            if args:
+                error.add_note("A Constraint's fun gets args too: write `lambda x, *args: ...`.")
+            raise
         try:
             value = jnp.asarray(value)
         except (TypeError, ValueError):

@@ -126,10 +126,14 @@ class AugmentedLagrangian(RoundMethod):
 
         after = self._advanced(problem, absorb(state, inner), rows, inner, y)
         # The audit of a round that has converged has looked out already.
-        _, outlook = horizon.look(subproblem, inner, inner.status != Status.CONVERGED.value, True)
+        unsure = inner.status != Status.CONVERGED.value
+        _, outlook = horizon.look(subproblem, inner, unsure, thorough=True)
         after = after.replace(oracle_memory=after.oracle_memory._replace(may_fall=outlook.falls))
         state = tree.where(_has_escaped(rows, memory, inner), _to_retry(state, inner), after)
+        # Until the constraints hold, a gap that has stopped falling is no sign of an idle run.
+        best_gap = jnp.where(state.oracle_memory.met, state.monitor.best_gap, jnp.inf)
         return state.replace(
+            monitor=replace(state.monitor, best_gap=best_gap),
             status=flag(state.status, _is_spent(problem, state, inner), Status.STALLED),
             step_size=jnp.ones_like(state.step_size),
         )

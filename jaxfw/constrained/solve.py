@@ -9,7 +9,7 @@ from jax import Array
 from jaxfw._base import checks
 from jaxfw._base.outcome import require_single
 from jaxfw._base.pytree import Packed, pytree, replace
-from jaxfw._base.status import Status
+from jaxfw._base.status import Status, is_failure
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.minimize import may_be_open
@@ -18,7 +18,7 @@ from jaxfw._solve.solution import Solution
 from jaxfw.constrained.certificate import Restricted
 from jaxfw.constrained.constraint import Constraint, as_constraints
 from jaxfw.constrained.method import AugmentedLagrangian
-from jaxfw.lmo.abilities import LowRank, SquareRoot, supports
+from jaxfw.lmo.abilities import FullRank, LowRank, SquareRoot, supports
 from jaxfw.lmo.base import as_oracle
 from jaxfw.methods import Method
 from jaxfw.methods.spectral.root import RootSteps
@@ -119,12 +119,15 @@ def minimize(
     """
     if violation_tol is not None:
         violation_tol = checks.as_bounded(violation_tol, "violation_tol", 0)
-    multipliers = x0.multipliers if isinstance(x0, ConstrainedSolution) else None
+    multipliers = None
     if isinstance(x0, Solution):
         require_single(x0, "A warm start")
+        if isinstance(x0, ConstrainedSolution):  # those of a failure have grown without end
+            none = tree.zeros_like(x0.multipliers)
+            multipliers = tree.where(is_failure(x0.status), none, x0.multipliers)
         x0 = x0.x
     region = as_oracle(lmo)
-    if method is None and supports(region, LowRank, SquareRoot):
+    if method is None and supports(region, LowRank, FullRank, SquareRoot):
         method = RootSteps()
     rounds = AugmentedLagrangian(as_constraints(constraints), violation_tol, multipliers, method)
     restricted = Restricted(region, may_be_open(region, method))

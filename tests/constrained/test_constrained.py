@@ -161,6 +161,14 @@ def test_a_minimum_at_the_origin():
     np.testing.assert_allclose(solution.multipliers[0], -1, atol=1e-7)
 
 
+@slow
+def test_a_warm_start_hands_on_its_multipliers_unless_it_failed():
+    given = program()
+    cold = given.solve()
+    assert given.solve(cold).check().steps <= cold.steps // 4
+    assert_solves(given.solve(program("infeasible").solve()), given)
+
+
 def test_a_nan_in_a_constraint_is_reported():
     given = program()
     assert given._replace(G=given.G * np.nan).solve().status == fw.Status.NON_FINITE
@@ -309,6 +317,11 @@ def test_scipys_constraints_hold_a_concave_objective_in_an_open_region():
 def test_bad_constraints(error, message, make):
     with pytest.raises(error, match=message):
         minimize(jnp.sum, Box(0.0, 1.0), np.zeros(2), constraints=make())
+
+
+def test_a_constraint_that_takes_no_args_is_explained():
+    with pytest.raises(TypeError, match="gets args too"):
+        minimize(jnp.dot, Simplex(), np.zeros(2), (np.ones(2),), constraints=Constraint(jnp.sin, 0))
 
 
 def test_bad_options():

@@ -164,3 +164,16 @@ def test_membership_of_large_matrices_at_any_rank(rank):
     for region in (lmo.Spectraplex(), lmo.NuclearBall()):
         assert contains(region, (vectors * values) @ vectors.T)
         assert not contains(region, (vectors * negative) @ vectors.T)
+
+
+@pytest.mark.parametrize(("region", "trace"), [(REGIONS[1], 2.0), (REGIONS[2], 0.5)])
+def test_a_root_gives_back_its_point(region, trace):
+    V = np.random.default_rng(0).normal(size=(6, 2, 2)) @ [1, 1j]
+    X = trace * V @ V.conj().T / np.sum(np.abs(V) ** 2)
+
+    @jax.jit
+    def there_and_back(X):
+        root = jax.tree.map(lambda part: 3 * part, region.root(region.project_fully(X).resized(3)))
+        return region.square(root, X), region.assemble(region.factors_of(root), X)
+
+    np.testing.assert_allclose(there_and_back(X), [X, X], atol=1e-12)
