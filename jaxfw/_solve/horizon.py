@@ -83,7 +83,7 @@ def _probed(problem: Problem, state: State, outward: Array) -> tuple[State, Outl
     hessian, x = Hessian.at(problem, state), as_vector(state.x)
     solve = newton_solver(problem, state, hessian)
 
-    def newton(g: Array, _: None) -> tuple[Array, Array]:
+    def newton(g: Array, _: None) -> tuple[Array, tuple]:
         step, flat, products = solve(g)
         there = mended(problem.lmo, from_vector(x + step, state.x))
         return as_vector(problem.objective.evaluate(there)[1]), (step, flat, products)
@@ -150,8 +150,10 @@ def _has_underflowed(problem: Problem, state: State, outward: Array) -> tuple[Ar
         share = (last.inner + last.outer) / 2
         point = mended(problem.lmo, from_vector(jnp.where(level, share * x, x), state.x))
         slope = jnp.abs(jnp.where(level, as_vector(problem.objective.evaluate(point)[1]), 0)).max()
-        ends = tree.where(slope != 0, (share, last.outer, slope), (last.inner, share, last.slope))
-        return _Bisection(*ends, last.halvings + 1)
+        last = last._replace(halvings=last.halvings + 1)
+        return tree.where(
+            slope != 0, last._replace(inner=share, slope=slope), last._replace(outer=share)
+        )
 
     def goes_on(last: _Bisection) -> Array:
         is_wide = last.outer - last.inner > _ULPS * limits.eps * last.outer
