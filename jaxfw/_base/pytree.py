@@ -30,6 +30,7 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+    defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
 
     def flatten(node: T) -> tuple[list, tuple]:
         # A pickle from before a field was added finds its default in the class.
@@ -42,7 +43,10 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(structure: tuple, children: Any) -> T:
         node = object.__new__(cls)
-        vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+        # A pickled structure may lack the last fields too.
+        vars(node).update(defaults)
+        vars(node).update(zip(fixed, structure, strict=False))
+        vars(node).update(zip(leaves, children, strict=False))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

@@ -12,10 +12,12 @@ from scipy.optimize import linprog
 import jaxfw as fw
 from jaxfw.lmo import Polytope, abilities
 from jaxfw.lmo.linear import highs, programs
+from jaxfw.lmo.linear.polytope import _Hosted
 from tests.lmo import big_m
 
 argmin = jax.jit(lambda lmo, g: lmo.argmin(g))
 search = jax.jit(lambda lmo, g: lmo.search(g, None, g, jnp.inf))
+both_solvers = pytest.mark.parametrize("polytope", [Polytope, _Hosted], ids=["JAX", "HiGHS"])
 GRID = np.array(list(itertools.product(range(-1, 3), repeat=5)))
 
 
@@ -39,12 +41,13 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2)
 
 
-def test_linear_programs_agree_with_linprog():
+@both_solvers
+def test_linear_programs_agree_with_linprog(polytope):
     rng = np.random.default_rng(0)
     for _ in range(30):
         program = random_program(rng)
         for g in directions(rng):
-            vertex = np.asarray(argmin(Polytope(**program), g))
+            vertex = np.asarray(argmin(polytope(**program), g))
             assert meets(program, vertex)
             assert g @ vertex == pytest.approx(linprog(g, **program).fun, abs=1e-9)
 
@@ -71,11 +74,12 @@ def test_integer_programs_agree_with_enumeration_under_traced_bounds():
 
 
 @pytest.mark.parametrize("size", [1e-12, 1e12])
-def test_the_scale_of_rows_and_region_does_not_matter(size):
+@both_solvers
+def test_the_scale_of_rows_and_region_does_not_matter(polytope, size):
     rng = np.random.default_rng(2)
     program, g = random_program(rng), rng.normal(size=5)
     rows = 10.0 ** rng.integers(-12, 12, 5)
-    scaled = Polytope(
+    scaled = polytope(
         rows[:, None] * program["A_ub"],
         rows * program["b_ub"] * size,
         program["A_eq"],
@@ -96,9 +100,10 @@ def test_the_scale_of_rows_and_region_does_not_matter(size):
     ],
     ids=["bounds alone", "one number", "None", "repeated entries", "no entries"],
 )
-def test_takes_the_arguments_of_linprog(program):
+@both_solvers
+def test_takes_the_arguments_of_linprog(polytope, program):
     g = np.array([-1.0, 2.0])
-    np.testing.assert_allclose(argmin(Polytope(**program), g), linprog(g, **program).x)
+    np.testing.assert_allclose(argmin(polytope(**program), g), linprog(g, **program).x)
 
 
 def test_keeps_its_model_and_basis():
@@ -118,13 +123,14 @@ def test_keeps_its_model_and_basis():
     assert warm == 0 < cold
 
 
-def test_a_vertex_has_the_derivatives_of_its_basis():
+@both_solvers
+def test_a_vertex_has_the_derivatives_of_its_basis(polytope):
     rng = np.random.default_rng(4)
     numbers, g = (rng.normal(size=(4, 5)), np.ones(4), 2.0), rng.normal(size=5)
     expected = linprog(g, *numbers[:2], bounds=(-1, 2))
 
     def value(A, b, upper):
-        return g @ Polytope(A, b, bounds=(-1, upper)).argmin(g)
+        return g @ polytope(A, b, bounds=(-1, upper)).argmin(g)
 
     by_A, by_b, by_upper = jax.jit(jax.grad(value, (0, 1, 2)))(*numbers)
     np.testing.assert_allclose(by_b, expected.ineqlin.marginals, atol=1e-12)
@@ -203,8 +209,9 @@ def test_big_m_models_agree_with_enumeration(kind, big):
 
 
 @pytest.mark.defaults
-def test_a_large_entry_does_not_hide_the_rest_of_its_row():
-    lmo = Polytope(np.float32([[1, -1e7]]), np.float32([0]), bounds=(0, 1))
+@both_solvers
+def test_a_large_entry_does_not_hide_the_rest_of_its_row(polytope):
+    lmo = polytope(np.float32([[1, -1e7]]), np.float32([0]), bounds=(0, 1))
     costs = np.float32([-1, 5])
     np.testing.assert_allclose(argmin(lmo, costs), [1, 1e-7], rtol=1e-5)
     np.testing.assert_array_equal(argmin(lmo.within(0, np.float32([1, 0])), costs), [0, 0])
@@ -213,11 +220,12 @@ def test_a_large_entry_does_not_hide_the_rest_of_its_row():
 
 
 @pytest.mark.defaults
-def test_variables_of_unlike_sizes():
+@both_solvers
+def test_variables_of_unlike_sizes(polytope):
     rng = np.random.default_rng(5)
     for _ in range(10):
         units, A, g = 10.0 ** rng.integers(-6, 7, 5), rng.normal(size=(4, 5)), rng.normal(size=5)
-        lmo = Polytope(A / units, [0, 0, 1, 1], bounds=np.c_[0 * units, units])
+        lmo = polytope(A / units, [0, 0, 1, 1], bounds=np.c_[0 * units, units])
         vertex = search(lmo, np.float32(g / units)).atom
         expected = linprog(g, A, [0, 0, 1, 1], bounds=(0, 1)).fun
         assert g / units @ vertex == pytest.approx(expected, abs=1e-5)
@@ -225,10 +233,11 @@ def test_variables_of_unlike_sizes():
 
 
 @pytest.mark.defaults
-def test_equations_that_disagree_by_their_rounding_share_it():
+@both_solvers
+def test_equations_that_disagree_by_their_rounding_share_it(polytope):
     rng, eye, ones = np.random.default_rng(6), np.eye(20), np.ones(20)
     A, b = np.r_[np.kron(eye, ones), np.kron(ones, eye)], rng.dirichlet(ones / 2, 2).ravel()
-    lmo, costs = Polytope(A_eq=np.float32(A), b_eq=np.float32(b)), np.float32(rng.random((8, 400)))
+    lmo, costs = polytope(A_eq=np.float32(A), b_eq=np.float32(b)), np.float32(rng.random((8, 400)))
     vertices = np.array([search(lmo, g).atom for g in costs])
     np.testing.assert_allclose(vertices @ A.T / b, 1, rtol=1e-5)
     assert lmo.contains(np.float32(rng.dirichlet(np.ones(8))) @ vertices)

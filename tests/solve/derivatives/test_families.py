@@ -63,6 +63,7 @@ SLOW = {
     "ShortestPath": (lambda t: lmo.ShortestPath(CLIQUE, 0, 3), VECTOR),
     "Permutahedron": (lambda t: lmo.Permutahedron(t * WAVE + RAMP), VECTOR),
     "Polytope": (lambda t: lmo.Polytope(ROWS + (t - 1) * TILT, t * RAMP[:3] / 2, bounds=(-1, 1)), VECTOR),
+    "Polytope-many-rows": (lambda t: lmo.Polytope(jnp.tile(ROWS + (t - 1) * TILT, (22, 1)), t * jnp.tile(RAMP[:3], 22) / 2 + np.arange(66) // 3, bounds=(-1, 1)), VECTOR),
     "Custom-flat": (lambda t: lmo.Custom(cube, (t * RAMP / 2,)), VECTOR),
     "Custom-curved": (lambda t: lmo.Custom(sphere, (RAMP**t / 2,)), VECTOR),
     "Host": (lambda t: lmo.Host(best_two), VECTOR),

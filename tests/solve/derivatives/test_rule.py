@@ -40,7 +40,7 @@ def test_x_moves_within_its_face(jacobian):
         (lmo.Box(0, 1), [0.28, 0.42, 0.12, 0.18], [[0, 0], [0, 1], [1, 0], [1, 1]]),
         (SQUARE, [0.7, 0.3], [[0, 0], [1, 1]]),
         pytest.param(
-            lmo.Polytope([[1, 1]], [2], bounds=(0, 1)),
+            lmo.Polytope(np.ones((65, 2)), np.full(65, 2), bounds=(0, 1)),
             [0.7, 0.3],
             [[0, 0], [1, 1]],
             marks=pytest.mark.slow,
