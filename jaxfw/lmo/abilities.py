@@ -292,6 +292,12 @@ def has_dear_search(lmo: Any) -> bool:
     return getattr(lmo, "has_dear_search", False) or any(map(has_dear_search, parts))
 
 
+def tangent_at(lmo: Any, x: Tree) -> Callable[[Tree], Tree]:
+    """`tangent` at one x. An oracle that must factorise the face may offer to do so once."""
+    own = getattr(lmo, "tangent_at", None)
+    return own(x) if own else lambda direction: lmo.tangent(x, direction)
+
+
 def project_from(lmo: Any, x: Tree, y: Tree) -> Tree:
     """The projection of y, with a warm start at x if the oracle takes one."""
     return lmo.project_from(x, y) if supports(lmo, WarmProjection) else lmo.project(y)

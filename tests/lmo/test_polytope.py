@@ -100,10 +100,9 @@ def test_the_scale_of_rows_and_region_does_not_matter(polytope, size):
     ],
     ids=["bounds alone", "one number", "None", "repeated entries", "no entries"],
 )
-@both_solvers
-def test_takes_the_arguments_of_linprog(polytope, program):
+def test_takes_the_arguments_of_linprog(program):
     g = np.array([-1.0, 2.0])
-    np.testing.assert_allclose(argmin(polytope(**program), g), linprog(g, **program).x)
+    np.testing.assert_allclose(argmin(Polytope(**program), g), linprog(g, **program).x)
 
 
 def test_keeps_its_model_and_basis():

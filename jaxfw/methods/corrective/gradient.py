@@ -9,7 +9,7 @@ from jaxfw._core.problem import Problem
 from jaxfw._core.state import State, StepKind
 from jaxfw._kernels import tree, work
 from jaxfw._kernels.tree import Tree
-from jaxfw.lmo.abilities import Tangent, has_dear_search, project_from, supports
+from jaxfw.lmo.abilities import Tangent, has_dear_search, project_from, supports, tangent_at
 from jaxfw.methods.barzilai_borwein import Stepper, Trial, attempt, in_units, per_unit
 from jaxfw.methods.corrective.conjugate import Plane, SecantPair
 
@@ -120,7 +120,7 @@ def _in_face(
     problem: Problem, state: State, trial: Trial, plane: Plane, long: Array, units: Tree
 ) -> tuple[Plane, Array]:
     """Extend the plane if the step stayed in one face; else take a Barzilai-Borwein rule."""
-    y, grad = (problem.lmo.tangent(state.x, v) for v in (trial.y, state.grad))
+    y, grad = map(tangent_at(problem.lmo, state.x), (trial.y, state.grad))
     bend, turn = tree.vdots((trial.s, y), (per_unit(y, units),) * 2)
     # The part of y across the face shows in ⟨s, y⟩ only if s has such a part too.
     stayed = trial.accepted & (jnp.abs(bend - trial.bend) <= _SAME_FACE * trial.bend)

@@ -55,9 +55,13 @@ class FewRows(constraints.LinearSystem):
 
     @only_if("has_few_rows")
     def tangent(self, x: Tree, direction: Tree) -> Tree:
-        # The rows are few, and no method does without the faces for their cost.
+        # An estimate would take the loops of the factorisation for long ones.
         with work.uncounted():
-            return self.metric_tangent(x, jax.tree.map(jnp.ones_like, x))(direction)
+            return self.tangent_at(x)(direction)
+
+    @only_if("has_few_rows")
+    def tangent_at(self, x: Tree) -> Callable[[Tree], Tree]:
+        return self.metric_tangent(x, jax.tree.map(jnp.ones_like, x))
 
     @only_if("has_few_rows")
     def widths(self, like: Tree) -> Array:

@@ -44,8 +44,7 @@ class CutBox(NamedTuple):
 
     def excess(self, x: Array) -> tuple[Array, Array]:
         """Ax − sides, and the sum of the magnitudes that make up Ax."""
-        terms = self.A * x[None]
-        return terms.sum(1) - self.sides, jnp.abs(terms).sum(1)
+        return matmul(self.A, x) - self.sides, matmul(jnp.abs(self.A), jnp.abs(x))
 
     def tight_at(self, x: Array) -> tuple[Array, Array]:
         """Which rows hold x, and which entries lie strictly between their bounds."""

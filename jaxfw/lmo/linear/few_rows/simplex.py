@@ -57,8 +57,7 @@ class _Basis(NamedTuple):
 
     @property
     def mask(self) -> Array:
-        index = jnp.arange(len(self.values), dtype=jnp.int32)
-        return jnp.any(index[None] == self.members[:, None], 0)
+        return jnp.zeros_like(self.values, bool).at[self.members].set(True)
 
 
 class _Program(NamedTuple):
@@ -201,8 +200,8 @@ def _made_feasible(program: _Program, basis: _Basis) -> _Basis:
 def _evaluated(program: _Program, basis: _Basis) -> tuple[_Basis, _Violation]:
     """With the values of the basic unknowns."""
     members, inverse, square = basis.members, basis.inverse, program.columns[:, basis.members]
-    others = program.columns * basis.values.at[members].set(0)[None]
-    load, terms = others.sum(1), jnp.abs(others).sum(1)
+    others = basis.values.at[members].set(0)
+    load, terms = matmul(program.columns, others), matmul(jnp.abs(program.columns), jnp.abs(others))
     values = -matmul(inverse, load)
     values -= matmul(inverse, load + matmul(square, values))
     bound = jnp.clip(values, program.low[members], program.high[members])
