@@ -21,6 +21,7 @@ from jaxfw.lmo.abilities import truncated
 from jaxfw.lmo.base import Answer, Oracle, Requirement
 
 _ULPS = 16  # the roundings that a proof must survive
+_SHORT_REACH = 1000  # times the size of x
 
 
 class Prices(NamedTuple):
@@ -103,14 +104,18 @@ class Restricted(Oracle):
         return self.region.explain_failure()
 
 
-def is_impossible(lmo: Restricted, rows: Rows, inner: State, y: Array, distance: Array) -> Array:
+def is_impossible(
+    lmo: Restricted, rows: Rows, inner: State, y: Array, distance: Array, last_chance: Array
+) -> Array:
     """Whether the tangent of ⟨y, c − b⟩ at x is positive, beyond rounding, all over the region.
 
     Along an open direction rounding leaves it some slope. So there the proof reaches 1/√ε times as
-    far as x is large, or as its `distance` from the constraints.
+    far as x is large, or as its `distance` from the constraints. A slight conflict has no such
+    proof, and gets a shorter one once no penalty has drawn x any further out.
     """
     x, (values, pull) = inner.x, rows.at(inner.x)
-    reach = jnp.maximum(tree.max_abs(x), distance) / tree.epsilon(x) ** 0.5
+    reach = jnp.maximum(tree.max_abs(x), distance)
+    reach = jnp.where(last_chance, _SHORT_REACH * reach, reach / tree.epsilon(x) ** 0.5)
     region = truncated(lmo.region, reach) if lmo.open else lmo.region
     y = tree.divide(y, jnp.abs(y).max())
     force = pull(y)

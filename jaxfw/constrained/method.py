@@ -180,7 +180,8 @@ class AugmentedLagrangian(RoundMethod):
         )
 
         def seek_proof(state: State) -> State:
-            impossible = is_impossible(problem.lmo, rows, inner, y, near)
+            last_chance = record.age >= _LONG_PATIENCE - _PATIENCE
+            impossible = is_impossible(problem.lmo, rows, inner, y, near, last_chance)
             status = flag(state.status, impossible, Status.INFEASIBLE)
             return state.replace(status=status, oracle_calls=state.oracle_calls + 1)
 

@@ -194,6 +194,17 @@ def test_an_open_region_without_a_point_or_without_a_minimum():
     assert given.solve().status == fw.Status.UNBOUNDED
 
 
+def test_a_slight_conflict_in_an_open_region_is_told_from_a_distant_point():
+    given = open_program("degenerate")._replace(caps=np.full(2, INF))
+    given.lower[4] += 1e-4
+    assert given.solve().status == fw.Status.INFEASIBLE
+
+    wedge = given._replace(B=0 * given.B, q=np.eye(N)[0], A=np.zeros((M, N)))
+    wedge.A[:, :2] = [[1e-6, 1], [1e-6, -1]] * 3
+    solution = wedge._replace(lower=np.ones(M), upper=np.full(M, INF)).solve()
+    assert solution.check().value == pytest.approx(1e6)
+
+
 @pytest.mark.parametrize("size", [1e-9, 1e9])
 def test_an_open_region_with_its_minimum_far_from_unit_size(size):
     given = open_program("linear")
