@@ -192,7 +192,7 @@ class _Outcome(NamedTuple):
 class _Support(NamedTuple):
     """A set outside which x is zero."""
 
-    index: Array
+    entries: Array
     objective: Objective
     lmo: Any
     start: Array
@@ -209,19 +209,19 @@ class _Support(NamedTuple):
         return cls(index, _restricted(problem.objective, index), lmo, start, complete, covers)
 
     def embedded(self, problem: Problem, state: State, part: State) -> _Outcome:
-        objective, x = problem.objective, jnp.zeros_like(state.x).at[self.index].set(part.x)
+        objective, x = problem.objective, jnp.zeros_like(state.x).at[self.entries].set(part.x)
         with jax.default_matmul_precision("highest"):
-            grad = objective.fun.gradient_on(self.index, x, *objective.args)
+            grad = objective.fun.gradient_on(self.entries, x, *objective.args)
         # A start that was cut down to the set may have led to a worse point.
         is_sound = self.covers | (part.value < state.value)
         there = state.replace(x=x, value=part.value, grad=grad)
-        return _Outcome(there, is_sound, _fits(part.x != 0, len(self.index)))
+        return _Outcome(there, is_sound, _fits(part.x != 0, len(self.entries)))
 
 
 class _Movers(NamedTuple):
     """A set outside which x stays as it is."""
 
-    index: Array
+    entries: Array
     objective: Objective
     lmo: Any
     start: Array
@@ -243,7 +243,7 @@ class _Movers(NamedTuple):
         return cls(index, objective, problem.lmo.holding(index, x), x[index], fits)
 
     def embedded(self, problem: Problem, state: State, part: State) -> _Outcome:
-        x = state.x.at[self.index].set(part.x)
+        x = state.x.at[self.entries].set(part.x)
         value, grad = problem.objective.evaluate(x)
         is_sound = part.status == Status.RUNNING.value
         return _Outcome(state.replace(x=x, value=value, grad=grad), is_sound, self.fits)

@@ -46,7 +46,7 @@ class FewRows(constraints.LinearSystem):
         y = tree.as_inexact(y)
         point = _vector(y)
         found = nearest(self._cut_box(point), point, jnp.ones_like(point), None)
-        return tree.unravel(jnp.where(found.found, found.point, jnp.nan), y)
+        return tree.unravel(found.point, y)
 
     @only_if("has_few_rows")
     def project_from(self, x: Tree, y: Tree) -> Tree:
@@ -141,7 +141,7 @@ class FewRows(constraints.LinearSystem):
         """If rounding defeats the search, the feasible x stays."""
         start = _vector(x)
         found = nearest(self._cut_box(start), target, weights, start)
-        return tree.unravel(jnp.where(found.found, found.point, start), x)
+        return tree.unravel(found.point, x)
 
     def _cut_box(self, like: Array, limits: tuple[Array, Array] | None = None) -> CutBox:
         """In the precision of this vector. Without rows it gets one that says nothing."""

@@ -26,11 +26,13 @@ from jaxfw.lmo.linear.few_rows.face import Face, factorise
 from jaxfw.lmo.linear.few_rows.region import CutBox
 
 _ROUNDS_A_ROW, _FIXED_ROUNDS = 30, 100  # several times what a jump between far vertices takes
-_LEAST_ULPS, _MOST_ULPS = 2, 16  # of a row's terms; the longer it takes, the more count as rounding
+_LEAST_ULPS, _MOST_ULPS = 2, 16  # of a row's terms; well within what counts as tight
+_ROUNDS_AN_ULP = 8  # most searches are over by then
 
 
 class Nearest(NamedTuple):
     point: Array
+    """Unless it was found: the hint or else NaN, with a derivative of NaN."""
     multipliers: Array
     free: Array
     found: Array
@@ -49,17 +51,20 @@ class _Dual(NamedTuple):
     """Rounds since the last move that have barred no row. The second ends the search."""
     rounds: Array
 
+    @property
+    def rounding(self) -> Array:
+        """The excess that needs no mending. It grows, which ends any cycle among roundings."""
+        ulps = jnp.minimum(_LEAST_ULPS + self.rounds // _ROUNDS_AN_ULP, _MOST_ULPS)
+        return ulps.astype(self.terms.dtype) * tree.epsilon(self.terms) * self.terms
+
 
 class _Direction(NamedTuple):
     multipliers: Array
     pull: Array
     """Aᵀ times them."""
+    slope: Array
     length: Array
     """Newton's, or 0 where the dual has no curvature."""
-
-    @classmethod
-    def of(cls, face: Face, combination: Array, length: Array) -> "_Direction":
-        return cls(matmul(combination, face.mixture), matmul(combination, face.rows), length)
 
 
 @jax.custom_jvp
@@ -71,37 +76,13 @@ def nearest(box: CutBox, y: Array, weights: Array, hint: Array | None) -> Neares
 @jax.jit
 def _ascend(box: CutBox, y: Array, weights: Array, hint: Array | None) -> Nearest:
     lower, upper = box.bounds
-    likely = None if hint is None else box.tight_at(hint)
-
-    def rounding(dual: _Dual) -> Array:
-        ulps = jnp.minimum(_LEAST_ULPS + dual.rounds // 8, _MOST_ULPS).astype(y.dtype)
-        return ulps * tree.epsilon(y) * dual.terms
 
     def round_(dual: _Dual) -> _Dual:
-        noise, u = rounding(dual), dual.unclipped
-        holds, free = _binds(box, dual) | (dual.excess > noise), (lower <= u) & (u <= upper)
-        wanted = excess = jnp.where(jnp.abs(dual.excess) > noise, dual.excess, 0)
-        if hint is not None:
-            holds, free = tree.where(dual.guesses, likely, (holds, free))
-            wanted = jnp.where(dual.guesses, box.excess(jnp.where(free, u, hint))[0], excess)
-        holds &= ~dual.barred
-        face = factorise(box.A, holds, jnp.where(free, weights, 0), dual.terms)
-        flat = _flat_combination(face, dual, holds)
-        is_flat = jnp.any(flat != 0) & ~dual.guesses
-        newton, length = _newton_combination(face, jnp.where(holds, wanted, 0))
-        d = _Direction.of(face, *tree.where(is_flat, (flat, 0 * length), (newton, length)))
-
+        d = _direction(box, dual, weights, hint)
         falls = ~box.equations & (d.multipliers < 0)
         to_zero = jnp.where(falls, tree.divide(dual.multipliers, -d.multipliers), jnp.inf)
-        slope = tree.vdot(
-            d.multipliers, jnp.where(holds, jnp.where(is_flat, dual.excess, excess), 0)
-        )
-        doubt = tree.vdot(jnp.abs(d.multipliers), tree.epsilon(y) * dual.terms) + _doubt(slope)
-        t = _best_length(box, u, weights, d, slope, doubt, to_zero.min())
-        t = jnp.where((slope > 0) & (t < jnp.inf), t, 0)
-
-        u = _moved(box, u, t * (weights * d.pull))
-        stopped = to_zero.min() <= t
+        t = _best_length(box, dual, weights, d, to_zero.min())
+        u, stopped = _moved(box, dual.unclipped, t * (weights * d.pull)), to_zero.min() <= t
         return _Dual(
             jnp.where(to_zero <= t, 0, dual.multipliers + t * d.multipliers),
             u,
@@ -114,14 +95,37 @@ def _ascend(box: CutBox, y: Array, weights: Array, hint: Array | None) -> Neares
 
     def goes_on(dual: _Dual) -> Array:
         in_time = dual.rounds < _ROUNDS_A_ROW * len(box.A) + _FIXED_ROUNDS
-        return in_time & (dual.idle < 2) & ~_is_optimal(box, dual, rounding(dual))
+        return in_time & (dual.idle < 2) & ~_is_optimal(box, dual, dual.rounding)
 
     zeros, sums = jnp.zeros_like(box.sides), box.excess(jnp.clip(y, lower, upper))
     flags = jnp.array(hint is not None), jnp.int32(0)
     end = lax.while_loop(goes_on, round_, _Dual(zeros, y, *sums, zeros != 0, *flags, jnp.int32(0)))
     z = jnp.clip(end.unclipped, lower, upper)
     found = _is_optimal(box, end, box.leeway * end.terms) & tree.all_finite(z)
-    return Nearest(z, end.multipliers, z == end.unclipped, found & jnp.all(lower <= upper))
+    found &= jnp.all(lower <= upper)
+    point = jnp.where(found, z, jnp.nan if hint is None else hint)
+    return Nearest(point, end.multipliers, z == end.unclipped, found)
+
+
+def _direction(box: CutBox, dual: _Dual, weights: Array, hint: Array | None) -> _Direction:
+    u, (lower, upper) = dual.unclipped, box.bounds
+    holds, free = _binds(box, dual) | (dual.excess > dual.rounding), (lower <= u) & (u <= upper)
+    to_mend = excess = jnp.where(jnp.abs(dual.excess) > dual.rounding, dual.excess, 0)
+    if hint is not None:
+        holds, free = tree.where(dual.guesses, box.tight_at(hint), (holds, free))
+        to_mend = jnp.where(dual.guesses, box.excess(jnp.where(free, u, hint))[0], excess)
+    holds &= ~dual.barred
+    face = factorise(box.A, holds, jnp.where(free, weights, 0), dual.terms)
+
+    flat = _flat_combination(face, dual, holds)
+    newton, length = _newton_combination(face, jnp.where(holds, to_mend, 0))
+    is_flat = jnp.any(flat != 0) & ~dual.guesses
+    d, length, excess = tree.where(
+        is_flat, (flat, 0 * length, dual.excess), (newton, length, excess)
+    )
+    multipliers = matmul(d, face.mixture)
+    slope = tree.vdot(multipliers, jnp.where(holds, excess, 0))
+    return _Direction(multipliers, matmul(d, face.rows), slope, length)
 
 
 def _binds(box: CutBox, dual: _Dual | Nearest) -> Array:
@@ -150,11 +154,10 @@ def _newton_combination(face: Face, excess: Array) -> tuple[Array, Array]:
     return face.solve(tree.divide(excess, size)), size
 
 
-def _best_length(
-    box: CutBox, u: Array, weights: Array, d: _Direction, slope: Array, doubt: Array, limit: Array
-) -> Array:
-    """Each entry lowers the dual's slope for as long as it moves between its bounds."""
-    (lower, upper), speed = box.bounds, weights * d.pull
+def _best_length(box: CutBox, dual: _Dual, weights: Array, d: _Direction, limit: Array) -> Array:
+    """Each entry lowers the dual's slope while it moves between its bounds. 0 if none is best."""
+    u, (lower, upper), speed, slope = dual.unclipped, box.bounds, weights * d.pull, d.slope
+    doubt = tree.epsilon(u) * tree.vdot(jnp.abs(d.multipliers), dual.terms) + _doubt(slope)
     near, far = jnp.where(speed > 0, upper, lower), jnp.where(speed > 0, lower, upper)
     start, end = (tree.divide(u - bound, speed, jnp.inf) for bound in (near, far))
     start, end = (jnp.where(end < 0, jnp.inf, jnp.maximum(t, 0)) for t in (start, end))
@@ -162,7 +165,8 @@ def _best_length(
     # Where the dual is flat, rounding alone must not carry the search past the last entry.
     level = jnp.where(d.length > 0, slope, slope - doubt)
     tolerance = jnp.where(d.length > 0, jnp.minimum(doubt, slope / 2), 0)
-    return crossing(Ramps(start, end, speed * d.pull, height), level, d.length, limit, tolerance)
+    t = crossing(Ramps(start, end, speed * d.pull, height), level, d.length, limit, tolerance)
+    return jnp.where((slope > 0) & (t < jnp.inf), t, 0)
 
 
 def _doubt(number: Array) -> Array:
@@ -194,4 +198,6 @@ def _nearest_jvp(primals: tuple, tangents: tuple) -> tuple[Nearest, Nearest]:
         d = face.solve(matmul(face.mixture, jnp.where(binds, matmul(box.A, dz) + drift, 0)))
         dz, dual_change = dz - rates * matmul(d, face.rows), dual_change + matmul(d, face.mixture)
     fixed: list = [np.zeros(mask.shape, jax.dtypes.float0) for mask in found[2:]]
-    return found, Nearest(dz, dual_change, *fixed)
+    return found, Nearest(
+        dz * jnp.where(found.found, 1, jnp.nan).astype(dz.dtype), dual_change, *fixed
+    )
