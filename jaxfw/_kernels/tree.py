@@ -154,10 +154,6 @@ def take(stacked: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
-def concatenate(first: Tree, second: Tree) -> Tree:
-    """Join two stacks along their leading axis."""
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
-
 
 def structure(x: Tree, is_leaf: Callable[[Any], bool] | None = None) -> Any:
     """`jax.tree.structure`, whose result type checkers cannot see into."""

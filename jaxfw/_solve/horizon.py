@@ -19,6 +19,7 @@ from jaxfw._core.reach import reach_of
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.control import when
+from jaxfw._kernels.matrices import working_dtype
 from jaxfw._kernels.norms import euclidean
 from jaxfw._kernels.vectors import as_vector, from_vector
 from jaxfw._solve.feasibility import is_inside, mended
@@ -51,7 +52,7 @@ def look(problem: Problem, state: State, decisive: Array, thorough: bool) -> tup
     if not problem.open:
         return state, Outlook(no, no, no)
     x, g, reach = as_vector(state.x), as_vector(state.grad), reach_of(state.x)
-    runs_away = reach >= float(jnp.finfo(reach.dtype).max) ** _RANGE
+    runs_away = reach.astype(x.dtype) >= float(jnp.finfo(x.dtype).max) ** _RANGE
     needed = decisive & state.certified & ~runs_away
 
     def further(_: Array) -> Array:
@@ -172,4 +173,4 @@ def _vertex(problem: Problem, state: State, costs: Array, reach: Array) -> Array
 
 
 def _faint(state: State) -> float:
-    return float(jnp.finfo(state.gap.dtype).tiny) ** _RANGE
+    return float(jnp.finfo(working_dtype(state.gap)).tiny) ** _RANGE

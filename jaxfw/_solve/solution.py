@@ -18,7 +18,7 @@ from jaxfw._core.state import State
 from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.loop import Loop
-from jaxfw.lmo.abilities import DualPrices, is_open, require_bounded, supports, truncated
+from jaxfw.lmo.abilities import DualPrices, is_open, supports, truncated
 from jaxfw.lmo.base import name_of
 
 
@@ -98,12 +98,12 @@ class Solution(Outcome):
     def decomposition(self) -> tuple[Array, Tree]:
         """On the host: m weights, and m points stacked along a leading axis, that combine to `x`.
 
-        The points are vertices, except for the last one if the anchor is in use.
+        The points are vertices, except for the last one if the anchor is in use. In an unbounded
+        region they may be those of a bounded part around x.
         """
         require_concrete(self, "decomposition()")
         require_single(self, "decomposition()")
         lmo, method, _ = self.context.unpack()
-        require_bounded(lmo, "decomposition()")
         return method.decompose(lmo, self.state)
 
     def dual_prices(self) -> Any:

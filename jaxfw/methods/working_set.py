@@ -80,7 +80,6 @@ class WorkingSets(Method):
     """The default for wide problems in which few entries move. One step is one solve on a set."""
 
     size: int = static()
-    always_consults: ClassVar[bool] = True
 
     def validate(self, problem: Problem, x: Tree) -> None:
         if _are_columns(problem, x):

@@ -266,11 +266,12 @@ def solve_program(program: Program) -> Optimum:
 def _solve_within(reach: float, programs: Programs, costs: Any, limits: Any) -> Optimum | None:
     """The best vertex of a bounded part of the region."""
     n, sizes = len(costs), np.abs(limits[np.isfinite(limits)])
-    if sizes.any() and reach > _FARTHEST * sizes.max():
+    farthest = _FARTHEST * sizes.max(initial=1)
+    if sizes.any() and reach > farthest:
         return _no_vertex(Status.UNBOUNDED, limits, n)
     # A start may lie far from the region. A vertex of it may lie much further still.
     while (found := programs.solve(costs, cut := _cut(limits, n, reach))) is None:
-        if (reach := _WIDENING * reach) > _FARTHEST * sizes.max(initial=0):
+        if (reach := _WIDENING * reach) > farthest:
             return None
     # An entry that lies far out for no gain would draw x outwards, and the reach with it.
     idle = (cut != limits) & (cut == np.pad(found.vertex, (programs.m, 0))) & (found.prices == 0)

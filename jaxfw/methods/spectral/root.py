@@ -55,7 +55,6 @@ class RootSteps(Method):
     """
 
     spectral: Spectral = Spectral()
-    always_consults: ClassVar[bool] = True
 
     def init(self, problem: Problem, state: State) -> State:
         state = self.spectral.init(problem, state)
