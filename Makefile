@@ -31,7 +31,12 @@ bench: $(VENV)/.bench
 	$(RUN) -m benchmarks.wide
 	$(RUN) -m benchmarks.batch
 	$(RUN) -m benchmarks.entropy
+	$(RUN) -m benchmarks.rows
+	$(RUN) -m benchmarks.transport
+	$(RUN) -m benchmarks.semidefinite
+	$(RUN) -m benchmarks.quadratic_programs
 	$(RUN) -m benchmarks.compare
+	$(RUN) -m benchmarks.variants
 
 docs: $(VENV)/.docs
 	$(RUN) -m mkdocs build --strict

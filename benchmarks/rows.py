@@ -5,7 +5,6 @@ python -m benchmarks.rows [--seeds 3] [job ...]
 Every run starts from the instance's NumPy data, and its answer passes an independent judge.
 """
 
-import argparse
 from collections.abc import Callable
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 import jaxfw as fw
 from benchmarks import jobs
 from benchmarks.problems import Instance
-from benchmarks.wide import Race, gap, print_races, require_solved
+from benchmarks.races import Race, loosest, parse, print_races, require_solved
 
 
 def solve(instance: Instance, tol: float) -> jax.Array:
@@ -25,7 +24,7 @@ def solve(instance: Instance, tol: float) -> jax.Array:
 def race(instance: Instance, tol: float, theirs: Callable[[float], np.ndarray]) -> Race:
     """The rival gets its loosest tolerance that passes the judge."""
     require_solved(instance, solve(instance, tol), tol)
-    own_tol = next(t for t in 10.0 ** -np.arange(1, 13) if abs(gap(instance, theirs(t))) <= tol)
+    own_tol = loosest(instance, theirs, tol, range(1, 13))
     return Race(lambda: solve(instance, tol), lambda: theirs(own_tol))
 
 
@@ -69,17 +68,5 @@ def svm(seed: int, tol: float = 1e-5) -> Race:
 RACES = {portfolio: "PIQP", svm: "scikit-learn's SVC"}
 
 
-def main() -> None:
-    names = [job.__name__ for job in RACES]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", default=names, help=", ".join(names))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
-    if unknown := set(options.jobs) - set(names):
-        parser.error(f"unknown jobs: {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    print_races(options.jobs, options.seeds, RACES)
-
-
 if __name__ == "__main__":
-    main()
+    print_races(RACES, parse(__doc__, RACES))

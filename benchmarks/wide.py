@@ -5,11 +5,8 @@ python -m benchmarks.wide [--seeds 3] [job ...]
 Every run starts from the instance's NumPy data, and its answer passes an independent judge.
 """
 
-import argparse
 import resource
 import sys
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,25 +16,9 @@ import scipy.optimize
 import jaxfw as fw
 from benchmarks import jobs, wolfe
 from benchmarks.problems import Instance
-from benchmarks.timing import in_turns, timed
+from benchmarks.races import Race, loosest, parse, print_races, require_solved
+from benchmarks.timing import timed
 from jaxfw.applications import design
-
-
-class Race(NamedTuple):
-    ours: Callable
-    theirs: Callable
-    rounds: int = 5
-
-
-def gap(instance: Instance, x: np.ndarray) -> float:
-    x = np.asarray(x)
-    gradient = instance.gradient(x)
-    return gradient @ x - instance.linear_minimum(gradient)
-
-
-def require_solved(instance: Instance, x: np.ndarray, tol: float) -> None:
-    assert gap(instance, x) <= 1.001 * tol, gap(instance, x)
-    assert instance.violation(np.asarray(x)) <= 1e-9
 
 
 def lasso(instance: Instance, tol: float = 1e-7) -> jax.Array:
@@ -58,7 +39,7 @@ def wide_lasso(seed: int, tol: float = 1e-7) -> Race:
         model = celer.Lasso(penalty, tol=own_tol, fit_intercept=False)
         return model.fit(instance.data["X"], instance.data["y"]).coef_
 
-    own_tol = next(t for t in 10.0 ** -np.arange(3, 15) if abs(gap(instance, theirs(t))) <= tol)
+    own_tol = loosest(instance, theirs, tol, range(3, 15))
     return Race(lambda: lasso(instance, tol), lambda: theirs(own_tol))
 
 
@@ -106,18 +87,6 @@ RACES = {
 }
 
 
-def print_races(names: list[str], seeds: int, rivals: dict[Callable, str] = RACES) -> None:
-    print("| job | rival | jaxfw, seconds | rival, seconds | ratio by seed |\n" + "|---" * 5 + "|")
-    for job, rival in rivals.items():
-        if job.__name__ in names:
-            races = map(job, range(seeds))
-            times = [in_turns({"ours": r.ours, "theirs": r.theirs}, r.rounds) for r in races]
-            ours, theirs = (np.array([t[who] for t in times]) for who in ("ours", "theirs"))
-            ratios = ", ".join(f"{ratio:.3g}" for ratio in theirs / ours)
-            seconds = f"{np.median(ours):.2g} | {np.median(theirs):.2g}"
-            print(f"| {job.__name__} | {rival} | {seconds} | {ratios} |", flush=True)
-
-
 def print_growth() -> None:
     """The peak memory is that of the whole process so far, with the instance and the compiler."""
     print("| columns | nonzeros | seconds | nanoseconds a nonzero | peak GB |\n" + "|---" * 5 + "|")
@@ -132,20 +101,12 @@ def print_growth() -> None:
 
 
 def main() -> None:
-    names = ["million", *(job.__name__ for job in RACES)]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", default=names, help=", ".join(names))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
-    if unknown := set(options.jobs) - set(names):
-        parser.error(f"unknown jobs: {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-
+    options = parse(__doc__, RACES, "million")
     if "million" in options.jobs:  # first, so that the peak memory is its own
         print_growth()
         print()
     if set(options.jobs) - {"million"}:
-        print_races(options.jobs, options.seeds)
+        print_races(RACES, options)
 
 
 if __name__ == "__main__":

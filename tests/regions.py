@@ -87,7 +87,7 @@ def birkhoff(n):
     )
 
 
-def nuclear(*shape, dtype=float):
+def nuclear(*shape):
     def vertex(g):
         left, _, right = np.linalg.svd(g)
         return -np.outer(left[:, 0], right[0])
@@ -97,7 +97,6 @@ def nuclear(*shape, dtype=float):
         vertex,
         lambda x: np.linalg.norm(x, "nuc") - 1,
         shape,
-        dtype,
         is_polytope=False,
     )
 

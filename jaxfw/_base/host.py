@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._base.pytree import Packed
+from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 
 
@@ -35,7 +36,7 @@ class HostFunction:
 
     def __call__(self, like: Tree, *args: Any) -> Tree:
         """Call the function on `args`; its result takes the shapes and dtypes of `like`."""
-        results = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)
+        results = tree.shapes(like)
         # What is no array, such as a sparse matrix, stays on the host and is passed as it is.
         packed = Packed.of(args)
         remainder = packed.remainder
@@ -64,7 +65,7 @@ def _call_back(function: Callable[..., Tree], results: Tree, args: tuple) -> Tre
     its arguments and its results to 32 bits.
     """
     args = jax.tree.map(jnp.asarray, args)
-    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+    types = tree.shapes(args)
 
     def read(kind: jax.ShapeDtypeStruct, words: Array) -> np.ndarray:
         return np.array(words).ravel().view(kind.dtype).reshape(kind.shape)

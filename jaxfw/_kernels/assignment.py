@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfw._kernels import select
+
 _FREE = -1
 _TIE_ROUNDING = 8
 
@@ -94,9 +96,9 @@ def _shortest_path(
 
     def scan(carry: tuple) -> tuple:
         column, distances, parents, scanned, rounds = carry
-        row = _at(owners, column)
-        reduced = _at(costs, row) - prices
-        through = reduced + (_at(distances, column) - _at(reduced, column))
+        row = select.at(owners, column)
+        reduced = select.at(costs, row) - prices
+        through = reduced + (select.at(distances, column) - select.at(reduced, column))
         scanned = scanned | (index == column)
         shorter = (through < distances) & ~scanned
         distances = jnp.where(shorter, through, distances)
@@ -105,9 +107,9 @@ def _shortest_path(
 
     def unfinished(carry: tuple) -> Array:
         # Under vmap this also runs for a finished problem, which has no free column.
-        return (_at(owners, carry[0]) != _FREE) & (carry[-1] < len(costs))
+        return (select.at(owners, carry[0]) != _FREE) & (carry[-1] < len(costs))
 
-    distances, scanned = _at(costs, root) - prices, jnp.zeros_like(owners, bool)
+    distances, scanned = select.at(costs, root) - prices, jnp.zeros_like(owners, bool)
     start = nearest(distances, scanned), distances, jnp.full_like(owners, root), scanned, 0
     end, distances, parents, scanned, _ = lax.while_loop(unfinished, scan, start)
     return end, parents, jnp.where(scanned, prices + (distances - distances[end]), prices)
@@ -118,9 +120,9 @@ def _flip_path(columns: Array, owners: Array, parents: Array, end: Array) -> tup
 
     def hand_over(carry: tuple) -> tuple:
         column, owners, rounds = carry
-        row = _at(parents, column)
+        row = select.at(parents, column)
         return (
-            _at(columns, row),
+            select.at(columns, row),
             lax.dynamic_update_index_in_dim(owners, row, column, 0),
             rounds + 1,
         )
@@ -130,7 +132,3 @@ def _flip_path(columns: Array, owners: Array, parents: Array, end: Array) -> tup
     )
     index = jnp.arange(len(owners), dtype=jnp.int32)
     return columns.at[owners].set(index, mode="drop", wrap_negative_indices=False), owners
-
-
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxfw._kernels import tree
+from jaxfw._kernels import select, tree
 from jaxfw._kernels.tree import Tree
 
 _GROUP_BYTES = 2**19
@@ -66,7 +66,7 @@ class _Batch(NamedTuple):
     size: int
 
     def member(self, index: Array) -> Iteration:
-        return self._with(lambda stacked: _at(stacked, index))
+        return self._with(lambda stacked: select.at(stacked, index))
 
     def state_shapes(self) -> Tree:
         return jax.eval_shape(lambda: self._with(lambda a: jnp.zeros(a.shape[1:], a.dtype)).begin())
@@ -111,16 +111,12 @@ def _solved(batch: _Batch, is_unfinished: Callable[[Tree], Array]) -> Tree:
 
     def finish(turn: Array, states: Tree) -> Tree:
         index = left[turn]
-        end = batch.member(index).finish(jax.tree.map(lambda leaf: _at(leaf, index), states))
+        end = batch.member(index).finish(jax.tree.map(lambda leaf: select.at(leaf, index), states))
         return jax.tree.map(
             lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), states, end
         )
 
     return lax.fori_loop(0, unfinished.sum(), finish, states)
-
-
-def _at(stacked: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(stacked, index, keepdims=False, allow_negative_indices=False)
 
 
 def _bytes(arrays: Any) -> int:

@@ -124,3 +124,8 @@ def noise(shape: tuple[int, ...], seed: ArrayLike, dtype: DTypeLike) -> Array:
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
     return (bits.astype(jnp.float32) / 2.0**31 - 1).astype(dtype)
+
+
+def above_rounding(values: Array) -> Array:
+    """Singular values in falling order, with 0 for those that are only rounding error."""
+    return jnp.where(values > len(values) * tree.epsilon(values) * values[0], values, 0)

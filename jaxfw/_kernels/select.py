@@ -8,6 +8,11 @@ _SHORT = 1024
 _DIGIT_BITS = 22  # few enough for float32 to hold a digit exactly
 
 
+def at(stacked: Array, index: Array) -> Array:
+    """`stacked[index]`, without the kernels that allow for a negative index."""
+    return lax.dynamic_index_in_dim(stacked, index, keepdims=False, allow_negative_indices=False)
+
+
 def first_true(mask: Array) -> Array:
     """The first True along the last axis, or the last index if there is none."""
     positions = lax.broadcasted_iota(jnp.int32, mask.shape, mask.ndim - 1)

@@ -69,7 +69,7 @@ def onto_capped_simplex(
     # The last Newton step is taken on x, where a large y cannot swamp it.
     normal = jnp.where(free, sizes, jnp.zeros_like(y))
     x -= normal * tree.divide((sizes * x).sum() - total, (sizes * normal).sum())
-    return jnp.where(x < floor, floor, jnp.where(x > cap, cap, x))
+    return tree.clip(x, floor, cap)
 
 
 class _Bracket(NamedTuple):

@@ -154,6 +154,9 @@ def take(stacked: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
+def shapes(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+
 
 def structure(x: Tree, is_leaf: Callable[[Any], bool] | None = None) -> Any:
     """`jax.tree.structure`, whose result type checkers cannot see into."""
@@ -180,6 +183,11 @@ def unravel(vector: Array, like: Tree) -> Tree:
 def on_vector(function: Callable[..., Array], x: Tree, *others: Tree) -> Tree:
     """Apply a map between vectors to trees."""
     return unravel(function(ravel(x), *map(ravel, others)), x)
+
+
+def clip(x: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """Unlike `jnp.clip`, it does not share the derivative between x and a bound that x is on."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:

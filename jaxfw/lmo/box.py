@@ -178,9 +178,7 @@ class Box(HasBounds, CompactOracle):
     def project(self, y: Tree) -> Tree:
         y = tree.as_inexact(y)
         entries, (lower, upper) = tree.ravel(y), self.bounds(y)
-        return tree.unravel(
-            jnp.where(entries < lower, lower, jnp.where(entries > upper, upper, entries)), y
-        )
+        return tree.unravel(tree.clip(entries, lower, upper), y)
 
     def tangent(self, x: Tree, direction: Tree) -> Tree:
         return tree.unravel(jnp.where(self._free(x), tree.ravel(direction), 0), x)

@@ -49,7 +49,7 @@ class Method:
     """
 
     always_consults: ClassVar[bool] = False
-    """True if every step ends with `problem.consult`. The audit does not rely on it."""
+    """True if every step ends with `problem.consult`. It is for information alone."""
     needs_bounded_region: ClassVar[bool] = True
     """False if the method copes with vertices that move as x grows; see `Problem.region`."""
 

@@ -9,7 +9,7 @@ The objective must have `width`, `restricted`, `gradient_on` and `holding`, as `
 `Quadratic` do.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -57,7 +57,7 @@ class VectorProblem:
     @classmethod
     def of(cls, problem: Problem, state: State, hoist: bool) -> "VectorProblem":
         """Nothing is traced here unless tracers that the functions close over must be hoisted."""
-        like = _shapes(state.x)
+        like = tree.shapes(state.x)
 
         def closure(function: Any, first: Any, like: Tree, arity: int = 1) -> Closure:
             def on_vectors(first: Any, *vectors: Array) -> Array:
@@ -108,10 +108,6 @@ class VectorProblem:
 
     def split(self, vector: Array) -> list[Array]:
         return list(lax.split(vector, [block.size for block in self.blocks]))
-
-
-def _shapes(x: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
 
 
 def _project(lmo: Any, y: Tree) -> Tree:

@@ -82,8 +82,7 @@ class Diamond(HasBounds, CompactOracle):
         return tree.unravel(self._boxed(nearest, y), y)
 
     def _boxed(self, entries: Array, like: Tree) -> Array:
-        lower, upper = self.bounds(like)
-        return jnp.where(entries < lower, lower, jnp.where(entries > upper, upper, entries))
+        return tree.clip(entries, *self.bounds(like))
 
     def _frame(self, x: Tree) -> tuple[Array, Array]:
         lower, upper = self.bounds(x)

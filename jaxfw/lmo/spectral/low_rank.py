@@ -24,7 +24,7 @@ class Factors(NamedTuple):
         """The singular value decomposition of Σ wᵢ lᵢ rᵢᴴ over any columns."""
         (left, left_mix), (right, right_mix) = jnp.linalg.qr(left), jnp.linalg.qr(right)
         u, values, v = matrices.svd(matrices.outer_sum(left_mix, weights, right_mix))
-        values = jnp.where(values > len(values) * tree.epsilon(values) * values[0], values, 0)
+        values = matrices.above_rounding(values)
         return cls(tree.matmul(left, u), values, tree.matmul(right, v))
 
     @property

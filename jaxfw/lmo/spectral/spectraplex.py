@@ -56,7 +56,7 @@ class _Semidefinite(RankOneHull, MatrixRegion):
 
     def factors_of(self, root: tuple[Array, Array]) -> Factors:
         vectors, values, _ = matrices.svd(root[0])
-        values = jnp.where(values > len(values) * tree.epsilon(values) * values[0], values, 0)
+        values = matrices.above_rounding(values)
         return Factors(vectors, self._stretch(root) * values**2, vectors)
 
     def _stretch(self, root: tuple[Array, Array]) -> Array:

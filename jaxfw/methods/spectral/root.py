@@ -5,7 +5,7 @@ A root has no constraint left, so conjugate gradients apply, and a step needs no
 The problem in V is not convex, and its rank cannot grow: the spectral steps see to both.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
