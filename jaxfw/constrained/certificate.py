@@ -8,20 +8,25 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfw._base.pytree import pytree, static
 from jaxfw._base.status import Status
 from jaxfw._core.reach import reach_of
 from jaxfw._core.state import State
 from jaxfw._kernels import tree
+from jaxfw._kernels.equilibration import signs
 from jaxfw._kernels.tree import Tree
+from jaxfw._kernels.vectors import as_vector, from_vector
+from jaxfw._solve.feasibility import is_inside, mended
 from jaxfw.constrained.rows import Rows
 from jaxfw.lmo.abilities import truncated
 from jaxfw.lmo.base import Answer, Oracle, Requirement
 
 _ULPS = 16  # the roundings that a proof must survive
 _SHORT_REACH = 1000  # times the size of x
+_SHUFFLES = 8  # sums of the rows with random signs; they show how large the terms of Jᵀy are
+_UNCANCELLED = 0.25  # a sum that keeps this share of its terms is no rounding error
 
 
 class Prices(NamedTuple):
@@ -127,4 +132,18 @@ def is_impossible(
     proven = least - answer.error > _ULPS * tree.epsilon(x) * terms
     # A constraint that falls well below its tangent is not convex, and the tangent proves nothing.
     bends_down = tree.vdot(y, rows.residual(rows.function(vertex), y)) < least / 2
+    if lmo.open:
+        proven &= ~_is_met_further_out(lmo, rows, x, y, vertex, reach)
     return proven & ~bends_down & (answer.status == Status.RUNNING.value)
+
+
+def _is_met_further_out(
+    lmo: Restricted, rows: Rows, x: Tree, y: Array, vertex: Tree, reach: Array
+) -> Array:
+    """Whether a slope that is slight, but no rest of cancelling rows, ends the conflict far out."""
+    pull, way = rows.at(x)[1], as_vector(tree.sub(vertex, x))
+    shuffled = lax.map(lambda seed: as_vector(pull(y * signs(y, seed))), jnp.arange(_SHUFFLES))
+    is_true = jnp.abs(as_vector(pull(y))) > _UNCANCELLED * jnp.abs(shuffled).max(0)
+    way = jnp.where(is_true & (jnp.abs(way) >= reach / 2), way, 0)
+    there = mended(lmo.region, from_vector(as_vector(x) + way / tree.epsilon(x), x))
+    return is_inside(lmo.region, there) & (tree.vdot(y, rows.residual(rows.function(there), y)) < 0)

@@ -10,6 +10,7 @@ from jaxfw._base.status import Status, flag
 from jaxfw._core.active_set import ActiveSet
 from jaxfw._core.objective import Objective
 from jaxfw._core.problem import Problem
+from jaxfw._core.projection import takes_metric
 from jaxfw._core.state import State
 from jaxfw._kernels import matrices, tree
 from jaxfw._kernels.control import when
@@ -105,7 +106,9 @@ class AugmentedLagrangian(RoundMethod):
         inner = self.begin_round(unpenalised, state.x, state.active_set)
         state, _ = problem.jump(absorb(state, inner), inner.x)
 
-        survey, y = Survey.of(rows, state.x, problem.vertex(state)), self._first_multipliers(rows)
+        mixes = inner.active_set is not None or not takes_metric(problem.lmo.region, state.x)
+        survey = Survey.of(rows, state.x, problem.vertex(state), mixes)
+        y = self._first_multipliers(rows)
         rho = first_penalty(problem, state, survey.size)
         state, point = self._measured(state, rows, y, rho, survey, zeros)
         gap = inner.gap + tree.vdot(point.scales.weights(rho) * point.residual, point.residual)

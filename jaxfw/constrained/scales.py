@@ -25,16 +25,18 @@ class Survey(NamedTuple):
     """About the width of the region."""
     curvatures: Array
     """How fast each ‖∇cᵢ‖ changes along a move."""
+    mixes: Array
+    """Whether steps may spread the rounding of the largest entry of x over the others."""
 
     @classmethod
-    def of(cls, rows: Rows, x: Tree, vertex: Tree) -> "Survey":
+    def of(cls, rows: Rows, x: Tree, vertex: Tree, mixes: bool) -> "Survey":
         step, size = tree.scale(_STEP, tree.sub(vertex, x)), euclidean(x)
         size = jnp.maximum(euclidean(step) / _STEP, size)
         here, there = lax.map(
             lambda share: _norms(rows, tree.add_scaled(x, share, step))[0], jnp.arange(2)
         )
         curvatures = tree.divide(jnp.abs(there - here), euclidean(step))
-        return cls(jnp.where(size > 0, size, 1), curvatures)
+        return cls(jnp.where(size > 0, size, 1), curvatures, jnp.array(mixes))
 
 
 class RowScales(NamedTuple):
@@ -45,7 +47,7 @@ class RowScales(NamedTuple):
     peak_terms: Array
     """The most that it has been."""
     rounding: Array
-    """The error of cᵢ, were each entry of x as uncertain as the largest."""
+    """The error of cᵢ."""
 
     @classmethod
     def at(cls, rows: Rows, x: Tree, values: Array, survey: Survey, peak: Array) -> "RowScales":
@@ -54,7 +56,8 @@ class RowScales(NamedTuple):
         # typical entry of x, unless it has never been that large, as when units are unlike.
         peak, typical = jnp.maximum(peak, terms), euclidean(x) / tree.size(x) ** 0.5
         terms = jnp.maximum(terms, jnp.minimum(peak, slopes * typical))
-        rounding = tree.epsilon(x) * (jnp.abs(values) + slopes * tree.max_abs(x))
+        spread = jnp.where(survey.mixes, slopes * tree.max_abs(x), terms)
+        rounding = tree.epsilon(x) * (jnp.abs(values) + spread)
         # A row may be flat at x, as ‖x‖² is at 0. A parabola gains this slope up to the bound.
         room = matrices.finite(jnp.minimum(values - rows.lower, rows.upper - values))
         gained = jnp.sqrt(2 * survey.curvatures) * jnp.sqrt(jnp.abs(room))

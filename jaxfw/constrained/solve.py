@@ -70,6 +70,8 @@ class ConstrainedSolution(Solution):
                 "No point of the region meets the constraints, if they are convex. The entries of "
                 "solution.multipliers that are not 0 are those in conflict."
             )
+        if self.status == Status.UNBOUNDED:
+            return f"{super().advice()} This does not show that the constraints can be met."
         if self.status == Status.NON_FINITE:
             return f"{super().advice()} The same goes for each Constraint's fun."
         if self.status == Status.CONVERGED or self.state.oracle_memory.met:
@@ -97,7 +99,8 @@ def minimize(
     An augmented Lagrangian solves a few problems over the region alone, and sets its own penalties.
     x lies in the region, and meets the constraints only in the limit. The run has converged when
     they hold to `violation_tol` and `gap` is within the tolerance. For a convex problem,
-    f(x) − f* ≤ gap however the run ended, and `INFEASIBLE` proves that no point meets them.
+    f(x) − f* ≤ gap however the run ended, and `INFEASIBLE` proves that no point meets them. In
+    an open region both hold only within a reach of x.
 
     The solve works under `jit` and `vmap`. `value` has first derivatives by the numbers of `fun`,
     of the constraints, of their bounds and of the region. `x` has none.

@@ -145,7 +145,9 @@ class Box(HasBounds, CompactOracle):
             dtype = jnp.result_type(bound)
             # From the other bound, if that lies on this side of 0.
             start = jnp.maximum(sign * lax.stop_gradient(jnp.asarray(other).astype(dtype)), 0)
-            return jnp.where(jnp.isinf(bound), sign * (start + reach.astype(dtype)), bound)
+            return jnp.where(
+                jnp.isinf(bound), sign * (start + jnp.asarray(reach).astype(dtype)), bound
+            )
 
         lower, upper = _spread(self.lower, self.upper), _spread(self.upper, self.lower)
         with jax.numpy_rank_promotion("allow"):

@@ -128,8 +128,12 @@ class _Sample:
 def _check_argmin(s: _Sample, minimum: Callable[[Tree], float] | None) -> None:
     batched = jax.vmap(lambda g: s.call("argmin", g))(_stack(s.directions))
     for i, (g, v) in enumerate(zip(s.directions, s.vertices, strict=True)):
-        chex.assert_trees_all_equal_shapes_and_dtypes(v, s.like)
-        assert np.isfinite(_flat(v)).all(), f"argmin is not finite for the direction {g}"
+        chex.assert_trees_all_equal_shapes_and_dtypes(
+            v, s.like, custom_message="argmin must give the shapes and dtypes of its direction"
+        )
+        assert np.isfinite(_flat(v)).all(), (
+            f"argmin is not finite for the direction {g}. Check an open region as lmo.truncated(r)."
+        )
         s.feasible(v, "argmin does not minimise, or leaves the region")
         row = tree.take(jax.device_get(batched), i)
         s.same_value(_dot(g, row), _dot(g, v), g, "argmin differs under vmap")

@@ -345,3 +345,16 @@ def test_bad_options():
         solve(Simplex(), method="SLSQP")
     with pytest.raises(ValueError, match="Away needs a bounded region"):
         solve(Box(0.0, INF), method=fw.methods.Away())
+
+
+@slow
+def test_a_small_row_is_judged_apart_from_a_large_entry_and_a_slight_slope_counts():
+    def run(lower, upper, slope, least):
+        row = Constraint(lambda x: x[0] + slope * x[1], lower=least)
+        box, x0 = Box(np.float32([0, lower]), np.float32([1, upper])), np.float32([0, lower])
+        return minimize(lambda x: x[0] + 1e-4 * (x[1] - lower), box, x0, constraints=row)
+
+    with jax.enable_x64(False):
+        assert run(1e7, INF, 0.0, 0.5).check().x[0] == pytest.approx(0.5, rel=1e-3)
+        assert run(1e7, INF, 0.0, 2.0).status == fw.Status.INFEASIBLE
+        np.testing.assert_allclose(run(0.0, INF, 1e-5, 2.0).check().x, [1, 1e5], rtol=1e-3)

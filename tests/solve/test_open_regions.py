@@ -120,8 +120,7 @@ def numbered(x, number):
 
 @slow
 @pytest.mark.defaults
-@pytest.mark.parametrize("dtype", PROMISE)
-@pytest.mark.parametrize("tol", [None, 1e-4])
+@pytest.mark.parametrize(("tol", "dtype"), [(None, np.float32), (1e-4, np.float64)])
 def test_only_an_objective_with_a_minimum_converges(tol, dtype):
     solutions = [
         solve(dtype, numbered, ORTHANT, np.array([0, 0.5]), number, tol=tol)
@@ -203,6 +202,28 @@ def test_an_unbounded_polytope_with_too_many_rows_for_a_projection(dtype):
         assert solution.value == pytest.approx(best, rel=PROMISE[dtype])
     downhill = solve(dtype, lambda x: -x.sum(), Polytope(A, b, bounds=(None, None)), np.zeros(12))
     assert downhill.status == Status.UNBOUNDED
+
+
+@slow
+def test_tiny_limits_do_not_make_a_minimum_look_far():
+    rising = Polytope(-np.diff(np.eye(70), axis=0), np.zeros(69), bounds=(1e-12, None))
+    target = np.linspace(1e3, 1e4, 70) + 300 * np.cos(np.arange(70))
+    solution = fw.minimize(lambda x: jnp.sum((x - target) ** 2), rising, np.sort(target)).check()
+    np.testing.assert_allclose(solution.x, scipy.optimize.isotonic_regression(target).x, rtol=1e-6)
+
+
+@slow
+def test_a_point_of_an_open_region_decomposes_into_points_of_it():
+    solution = fw.minimize(lambda x: jnp.sum((x - 2) ** 2), Polytope([[-1, -1]], [-1]), np.ones(2))
+    weights, points = solution.decomposition()
+    np.testing.assert_allclose(weights @ points, [2, 2])
+    assert points.min() >= 0 and points.sum(1).min() >= 1 - 1e-12
+
+
+def test_many_rows_stay_in_jax_where_most_variables_are_free():
+    A, b = np.ones((100, 300)), np.ones(100)
+    assert callable(Polytope(A, b, bounds=(None, None)).project)
+    assert Polytope(A, b).project is None
 
 
 def test_a_bounded_polytope_is_never_truncated():

@@ -59,6 +59,7 @@ class Polytope(FewRows, Oracle):
     remainders: Any = derived(static=False)
     reach: Any = derived(static=False, default=None)
     """Set by `truncated`: if the region is unbounded, this stands in for each infinite bound."""
+    mostly_free: bool = derived(static=True, default=False)
 
     def __post_init__(self) -> None:
         A_ub, b_ub = constraints.as_rows(self.A_ub, self.b_ub, "ub")
@@ -72,6 +73,7 @@ class Polytope(FewRows, Oracle):
                 f"Polytope's arguments disagree on the number of variables: {self._widths()}. "
                 "Give each variable one column, one pair of bounds and one integrality."
             )
+        assign(self, mostly_free=self._is_mostly_free())
         if not self.has_few_rows:
             checks.import_extra("highspy", "highs")
         super().__post_init__()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfw._base import checks
 from jaxfw._base.pytree import replace
 from jaxfw._base.status import Status
 from jaxfw._kernels import matrices, tree, work
@@ -21,6 +22,7 @@ from jaxfw.lmo.linear.few_rows.region import CutBox
 from jaxfw.lmo.linear.rows import row_slack
 
 MOST_ROWS = 64  # a step costs rows² · n, and beyond this a sparse simplex method does better
+_MOST_ROWS_IF_FREE = 192  # an active set would need a vertex for each variable that has no bound
 _MOST_ENTRIES = 2**24  # of the rows as one dense matrix: 128 MB
 
 
@@ -28,13 +30,23 @@ class FewRows(constraints.LinearSystem):
     """The abilities are withheld where the rows are many."""
 
     reach: Any
+    mostly_free: bool
 
     @property
     def has_few_rows(self) -> bool:
         """Whether the region is served in JAX, and not by HiGHS."""
         shapes = [A.shape[-2:] for A in (self.A_ub, self.A_eq) if A is not None]
         rows, entries = sum(m for m, _ in shapes), sum(m * n for m, n in shapes)
-        return self.integrality is None and rows <= MOST_ROWS and entries <= _MOST_ENTRIES
+        most = _MOST_ROWS_IF_FREE if self.mostly_free else MOST_ROWS
+        return self.integrality is None and rows <= most and entries <= _MOST_ENTRIES
+
+    def _is_mostly_free(self) -> bool:
+        """Whether the variables that are known to have no bound outnumber many rows twice over."""
+        rows = sum(len(b) for b in (self.b_ub, self.b_eq) if b is not None)
+        if rows <= MOST_ROWS or checks.is_traced(self.bounds):
+            return False
+        free = np.broadcast_to(np.isinf(self.bounds).all(-1), max(self._widths().values()))
+        return bool(free.sum() > 2 * rows)
 
     @property
     def has_dear_search(self) -> bool:
