@@ -145,9 +145,8 @@ class Box(HasBounds, CompactOracle):
             dtype = jnp.result_type(bound)
             # From the other bound, if that lies on this side of 0.
             start = jnp.maximum(sign * lax.stop_gradient(jnp.asarray(other).astype(dtype)), 0)
-            return jnp.where(
-                jnp.isinf(bound), sign * (start + jnp.asarray(reach).astype(dtype)), bound
-            )
+            end = start + jnp.asarray(reach).astype(dtype)
+            return jnp.where(jnp.isinf(bound), sign * end, bound)
 
         lower, upper = _spread(self.lower, self.upper), _spread(self.upper, self.lower)
         with jax.numpy_rank_promotion("allow"):
