@@ -139,7 +139,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=names, help=", ".join(names))
     parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[30, 100, 300, 1000])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[30, 300, 1000])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
@@ -150,7 +150,7 @@ def main() -> None:
             for seed in range(options.seeds):
                 program = family(np.random.default_rng(seed), n)
                 solve(program, timeout=0.0)
-                solution, seconds = timed(lambda p=program: solve(p, timeout=10 * SECONDS))
+                solution, seconds = timed(lambda p=program: solve(p, timeout=2 * SECONDS))
                 error, violation = errors(program, np.asarray(solution.x))
                 status = fw.Status(int(solution.status))
                 is_right = max(error, violation) <= ACCURACY

@@ -240,3 +240,8 @@ def test_equations_that_disagree_by_their_rounding_share_it(polytope):
     vertices = np.array([search(lmo, g).atom for g in costs])
     np.testing.assert_allclose(vertices @ A.T / b, 1, rtol=1e-5)
     assert lmo.contains(np.float32(rng.dirichlet(np.ones(8))) @ vertices)
+
+
+def test_many_rows_without_an_entry():
+    lmo = Polytope(np.zeros((70, 2)), np.zeros(70), bounds=(0, 1))
+    np.testing.assert_array_equal(lmo.argmin([-1.0, 2.0]), [1, 0])

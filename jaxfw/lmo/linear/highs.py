@@ -119,8 +119,9 @@ class ScaledModel:
         return False
 
     def _corner(self) -> np.ndarray:
-        # HiGHS numbers a basic row i as −1 − i.
-        basic = self.highs.getBasicVariables()[1] if self.m else np.zeros(0, int)
+        # HiGHS numbers a basic row i as −1 − i. Without entries it has no factor, and would crash.
+        rows = -1 - np.arange(self.m)
+        basic = self.highs.getBasicVariables()[1] if self.highs.getNumNz() else rows
         is_held = np.ones(len(self.units), bool)
         is_held[np.where(basic < 0, -1 - basic, self.m + basic)] = False
         return np.flatnonzero(is_held)
