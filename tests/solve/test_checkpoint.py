@@ -103,3 +103,15 @@ def test_resumes_bit_for_bit_after_the_process_is_killed(tmp_path):
     began, state = work(tmp_path, waits=False)
     assert began in (CHUNK, 2 * CHUNK)
     assert_same_bits(state, advanced(*solver_for("lazy"), TOTAL))
+
+
+@slow
+def test_the_default_method_takes_up_an_active_set_over_a_polytope():
+    """Release 0.1.0 stored one, since its `Polytope` had no projection."""
+    f, budget = fw.Quadratic(1.0, -np.array([0.3, 0.5, 0.6])), fw.lmo.Polytope([[1, 1, 1]], [1])
+    earlier = fw.Solver(f, budget, method=fw.methods.FullyCorrective(capacity=6))
+    saved = jax.device_get(earlier.step(earlier.init(np.zeros(3))))
+    solver = fw.Solver(f, budget)
+    state = solver.restore(vars(saved))
+    np.testing.assert_array_equal(state.active_set.weights, saved.active_set.weights)
+    np.testing.assert_allclose(advanced(solver, state, 5).x, np.array([5, 11, 14]) / 30)

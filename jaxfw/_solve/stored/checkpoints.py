@@ -23,7 +23,9 @@ from jaxfw._kernels import tree
 from jaxfw._kernels.tree import Tree
 from jaxfw._solve.loop import Loop
 from jaxfw._solve.stored.layouts import Record, holds_stand_ins
+from jaxfw.lmo.abilities import has_dear_search
 from jaxfw.lmo.composed.product import Product
+from jaxfw.methods.corrective.method import FullyCorrective
 
 _CARRIED_OVER = ("steps", "step_size", "step_kind", "oracle_calls", "gradient_calls")
 _PAUSES = (Status.MAX_STEPS, Status.STOPPED, Status.TIMEOUT)
@@ -48,7 +50,7 @@ def restore(loop: Loop, saved: Any, like: Tree) -> State:
         )
     if np.ndim(_child(saved, "steps")) > 0:
         raise ValueError("The saved state is a batch. Use jax.vmap(solver.restore)(saved).")
-    lmo = loop.problem.lmo
+    lmo, loop = loop.problem.lmo, _as_it_ran(loop, _child(saved, "active_set"))
     x = _variable(_child(saved, "x"), like, lmo)
     try:
         blank = jax.eval_shape(lambda x: _begin(replace(loop, history_length=0), Seed(x, True)), x)
@@ -71,6 +73,14 @@ def restore(loop: Loop, saved: Any, like: Tree) -> State:
     if history is None and loop.history_length:
         state = state.replace(history=History.empty(state, loop.history_length))
     return state
+
+
+def _as_it_ran(loop: Loop, active: Any) -> Loop:
+    """Before a `Polytope` could project, the default method kept an active set. It may go on so."""
+    is_default = type(loop.method) is FullyCorrective and loop.method.capacity is None
+    if active is None or not is_default or not has_dear_search(loop.problem.lmo):
+        return loop
+    return replace(loop, method=FullyCorrective(len(_child(active, "weights")) - 1))
 
 
 def is_from_another_release(state: State, lmo: Any) -> bool:
