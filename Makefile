@@ -6,7 +6,7 @@ TESTS ?=
 # One worker for each core, so BLAS must not start threads beside them.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-defaults lint bench docs
+.PHONY: demo test test-slow test-defaults lint bench docs pictures
 
 demo: $(VENV)/.examples
 	$(RUN) examples/lasso_path.py
@@ -40,6 +40,9 @@ bench: $(VENV)/.bench
 
 docs: $(VENV)/.docs
 	$(RUN) -m mkdocs build --strict
+
+pictures: $(VENV)/.examples
+	$(RUN) docs/pictures.py
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

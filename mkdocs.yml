@@ -5,32 +5,26 @@ theme: readthedocs
 nav:
   - Start here:
       - index.md
-      - oracles.md
+      - constraints.md
       - sharp-edges.md
+      - gallery.md
+  - Regions:
+      - oracles.md
+      - polytopes.md
+      - low-rank.md
   - Solving:
       - transformations.md
       - long-runs.md
-      - methods.md
-      - step-sizes.md
-      - extending.md
       - scaling.md
-  - Kinds of problem:
-      - polytopes.md
-      - low-rank.md
-      - symmetry.md
+      - learning.md
       - problem-forms.md
-      - integer.md
-      - optax.md
-      - layers.md
+      - methods.md
+      - extending.md
   - Applications:
       - applications.md
-      - design.md
+      - experiment-design.md
       - traffic.md
       - matching.md
-      - bell.md
-      - herding.md
-      - vanishing.md
-      - explain.md
   - Reference:
       - frankwolfe-jl.md
       - benchmarks.md

@@ -1,7 +1,13 @@
 """One ℓ1-constrained logistic regression in two processes, each of which holds half of the data.
 
 Run without arguments, the script starts two copies of itself, which meet at 127.0.0.1. On a
-cluster, start it once on each machine with `--cluster`.
+cluster, start it once on each machine with `--cluster`:
+
+    srun -N 4 python examples/two_processes.py --cluster
+    mpirun -n 4 python examples/two_processes.py --cluster
+
+Without Slurm or Open MPI, give `jax.distributed.initialize` the coordinator's address, the number
+of processes and each one's index. JAX's CPU collectives use the address of the machine's own name.
 """
 
 import os

@@ -2,6 +2,19 @@
 
 Every integer point lies in an open node or in a closed part of the region, and each of those has a
 bound from a Frank-Wolfe gap. The least of them all is the proven bound.
+
+- At any point of a solve, the value less the gap bounds the node. The solve stops once that prunes.
+- A node that must branch is solved only roughly: to 1% of the distance from the root's bound to the
+  incumbent, times 0.8 for each level, or to a tenth of its own distance from being pruned.
+- A child starts from the projection of its parent's point, or from those of its parent's vertices,
+  dropped ones included, that meet its bounds.
+- Incumbents come from the oracle's vertices, from rounding at each node, and from x0. In a mixed
+  problem the continuous part is solved for some roundings, and for the final incumbent.
+- Reduced costs rule out values that cannot beat the incumbent.
+- Up to 16 nodes go to one compiled call, which solves them in turn. Under `vmap` each would wait
+  for the slowest, and compiling would take twice as long.
+- A node that starts where f is not finite tries mixtures of random vertices. If that fails too, it
+  is split, never discarded.
 """
 
 import heapq

@@ -69,7 +69,8 @@ def minimize(
         max_nodes: The node limit; reaching it gives the status `MAX_STEPS`.
         progress: Show the nodes, the value and the bound; it needs the `progress` extra.
         timeout: Seconds, checked between batches of nodes; the first compilation is left out.
-        branching: "pseudocost", "most_infeasible" or "strong".
+        branching: "pseudocost", "most_infeasible", or "strong", which solves both children of eight
+            candidates.
         search: "best_bound" or "depth_first", which keeps fewer nodes in memory.
         rivals: Branch without finishing a node's solve once this many open nodes look better.
 

@@ -2,6 +2,15 @@
 
 The value follows Danskin's rule: f and the region move, and x need not. The point follows the
 fixed point x = project(x − η∇f(x)), which holds at a solution for every η > 0.
+
+The region enters in the first of these ways that applies:
+
+    `metric_step`   the derivative of a step in the units of the curvature, so that entries may
+                    differ by any factor; a `Product` needs it in all parts
+    thin factors    for `SampledNuclearBall`, and for the nuclear ball and the spectraplexes beyond
+                    64 rows and columns, while the rank is at most 16 or about 4√min(m, n)
+    `project`       its derivative
+    `argmin`        a search of the face, and the curvature from its derivative
 """
 
 import functools

@@ -29,6 +29,10 @@ _MAX_ROUNDS = 100
 class Threshold:
     """Bounds on the largest v for which v·p is local, each with its evidence.
 
+    The weights sum to slightly less than 1. What the model leaves of the tensor has a Euclidean
+    norm below the remaining probability, and every tensor in the unit ball is local, so the rest
+    has a model too. With marginals, that norm is summed over the sets of parties.
+
     >>> p = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
     >>> result = threshold(p)
     >>> round(result.local_bound / float(np.vdot(result.inequality, p)), 4)

@@ -50,7 +50,13 @@ def read_tntp(
     zones first, and `labels` holds the file's.
 
     A file that is malformed, cut short or at odds with its header raises a `ValueError` that names
-    the line; so does a trip without a route, naming its zones.
+    the line; so does a trip without a route, naming its zones. So do a negative or NaN number, a
+    node out of range, trips given twice, and a congestible link without capacity. A trips file that
+    is cut between two entries is noticed only if it has a <TOTAL OD FLOW> line.
+
+    Files may be UTF-8, UTF-16 with a byte-order mark or Latin-1, with any line ending, comments
+    after ~ or #, headers in any case, and no semicolons. The one infinity allowed is a free-flow
+    time, which closes its link. A file whose columns name no toll has none.
 
     >>> import pathlib, tempfile
     >>> from jaxfw.applications import traffic

@@ -36,7 +36,10 @@ class ShortestPath(EdgePolytope):
     each edge. Costs may be negative. A cycle of negative cost on the way from source to target
     makes the problem NP-hard: then `argmin` gives NaN, and a solve ends as `ORACLE_FAILED`.
 
-    Without cycles the region is that of the unit flows, and has membership and faces too.
+    Without cycles the region is that of the unit flows, and has membership and faces too. On a CPU
+    a call then takes one pass over the edges, and else it runs Bellman and Ford's algorithm.
+    Acyclic graphs of one size share a compiled program if their longest paths are below the same
+    power of two, or below 64 edges.
 
     >>> fw.lmo.ShortestPath([[0, 1], [1, 2], [0, 2]], 0, 2).argmin(jnp.array([2.0, -3.0, 0.0]))
     Array([1., 1., 0.], dtype=float64)

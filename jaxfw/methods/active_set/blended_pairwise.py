@@ -1,4 +1,18 @@
-"""Blended pairwise conditional gradients. The other active-set methods vary its step."""
+"""Blended pairwise conditional gradients. The other active-set methods vary its step.
+
+The code works on slots of the active set, so a and s are indices. Beside the paper's pseudo-code:
+
+    S₀ ← {x₀}       `ActiveSetMethod.init`; a start that is no vertex becomes the anchor
+    aₜ, sₜ          `hull.worst` and `hull.best`, in `local_move`
+    vₜ              `state.atom`; `Lazifiable.step` calls the oracle after `advance`, so that the
+                    loop sees the gap at the new x
+    the test        `prefers_local(local_gap, phi)`; unless the method is lazy, `phi` is the gap
+    dₜ              `hull.pairwise(a, s)` or `hull.toward(slot)`
+    S ∪ {vₜ}        `admit`, before the line search and with weight 0
+    the bound on γ  `longest` in `search_and_move`: the step at which the first weight reaches 0
+    γₜ              the step rule: `Exact` for a `Quadratic`, and else `Secant`, an approximate one
+    the drop step   `ActiveSet.shifted` leaves a weight of exactly 0, and S is the slots with weight
+"""
 
 import jax.numpy as jnp
 from jax import Array

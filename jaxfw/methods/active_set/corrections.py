@@ -34,7 +34,9 @@ def corrected(active: ActiveSet, gram: Gram, scores: Array, form: str) -> Array:
 
     "wolfe" keeps what this gains. "lp" stands for the linear program that adds λ ≥ 0 to the first
     system: it keeps w only if that solves the program. So it gives up once a drop has raised the
-    minimum, which with dependent atoms may miss a solution that other drops would find.
+    minimum, which with dependent atoms may miss a solution that other drops would find. With
+    independent atoms and a strictly convex f, it is exactly the paper's correction. Where f has no
+    minimum on the affine hull, nothing changes.
     """
     same_minimum = 1 - tree.epsilon(scores) ** (1 / 3)  # a singular system keeps few digits
 

@@ -1,4 +1,9 @@
-"""`FullyCorrective` in the hull of an active set, for any oracle."""
+"""`FullyCorrective` in the hull of an active set, for any oracle.
+
+A new atom's curvature is taken in absolute value and kept above rounding. So a flat, concave or
+dependent direction gives a long step downhill, which ends where a weight reaches 0. If f does not
+fall as the model said, the factor gets a BFGS update.
+"""
 
 from typing import NamedTuple
 

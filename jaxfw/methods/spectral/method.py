@@ -1,4 +1,11 @@
-"""Block Frank-Wolfe steps, for the nuclear ball and the spectraplexes."""
+"""Block Frank-Wolfe steps, for the nuclear ball and the spectraplexes.
+
+While steps have full rank k, the width grows to about √(rank · min(m, n)), and then to a full
+factorisation. With a side of at most 64, every step has full width. On an accelerator, a batch
+steps at the widest width that any member needs. On sampled entries a new direction must be among
+the largest, and at least half as large as the move at the present rank, which keeps sampling noise
+out. The certificate comes from Lanczos iterations, whose residual is added to the gap.
+"""
 
 from typing import Any, NamedTuple
 
