@@ -121,7 +121,9 @@ def _as_operator(A: Any) -> Any:
     if isinstance(A, SparseMatrix):
         return _symmetric_part(A)
     A = A if jnp.issubdtype(A.dtype, jnp.inexact) else A.astype(float)
-    return (A + A.swapaxes(-1, -2).conj()) / 2
+    symmetric = A + A.swapaxes(-1, -2).conj()
+    symmetric *= 0.5  # in place, since a second large array would cost as much again
+    return symmetric
 
 
 def _symmetric_part(A: SparseMatrix) -> SparseMatrix:

@@ -228,6 +228,8 @@ def step_length(x: Any, weights: Any, reduced: Array, fall: Sides, slope: Array)
         uncut = -weights * (reduced + tree.scale(length, fall).spread())
         after = jnp.maximum(uncut, -x)
         above = tree.divide((after - before) ** 2 / 2 + (x + before) * (after - uncut), weights)
-        return (above.sum() > 0.9 * length * slope) & (length > _SHORTEST)
+        # XLA fuses a plain sum with all of the above, into a kernel several times slower.
+        rise = matmul(above, jnp.ones_like(above[0])).sum()
+        return (rise > 0.9 * length * slope) & (length > _SHORTEST)
 
     return lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(slope))
