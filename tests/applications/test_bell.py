@@ -80,6 +80,7 @@ def test_alternating_search_finds_the_minimum_of_a_small_problem(marginals):
     np.testing.assert_array_equal(found.ravel(), V[(V @ cost.ravel()).argmin()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "value"), [(CHSH, 2**-0.5), (icosahedral(), 0.7783914)])
 def test_published_thresholds(p, value):
     result = bell.threshold(p)
@@ -106,6 +107,7 @@ def test_marginals_against_linear_programming():
         check_evidence(result, p, marginals=True)
 
 
+@pytest.mark.slow
 def test_symmetries_with_signs_keep_the_threshold():
     p = np.cos(np.pi * np.indices((3, 3, 3)).sum(0) / 3)
     turn = bell.Relabelling(

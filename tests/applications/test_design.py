@@ -34,8 +34,9 @@ def test_the_classic_designs_for_a_parabola(criterion, weights):
         rough.check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("criterion", ["D", pytest.param("A", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("criterion", ["D", "A"])
 def test_exact_designs(criterion, seed):
     rng, runs = np.random.default_rng(seed), 3 + seed
     A, upper = rng.normal(size=(7, 3)) * [1, 10, 0.1], rng.permutation([0, 1, 1, 2, 2, 2, 3])

@@ -28,6 +28,7 @@ def assert_stationary(solution, C, D, a, b, alpha=1.0):
     assert slopes.ravel() @ (T.ravel() - a.sum() * best) <= 1e-4 * value
 
 
+@pytest.mark.slow
 @pytest.mark.defaults
 def test_directed_structure_in_raw_units_gives_a_stationary_point():
     empty_first = np.r_[0, A[0] + A[1], A[2:]]

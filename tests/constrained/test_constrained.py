@@ -178,6 +178,7 @@ def open_program(kind, seed=0, floor=-INF):
     return program(kind, seed)._replace(floor=floor, ceiling=INF)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", [-INF, 0.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_open_regions(kind, floor):

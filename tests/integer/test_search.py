@@ -149,6 +149,7 @@ def test_nodes_can_run_a_method_without_an_active_set():
     assert_optimal(result, least(grid(0, 3), *data))
 
 
+@pytest.mark.slow
 def test_permutations():
     points = np.array([np.eye(4)[list(p)].ravel() for p in itertools.permutations(range(4))])
     for seed in range(4):
@@ -216,6 +217,7 @@ def test_a_whole_start_is_an_incumbent():
     assert improved
 
 
+@pytest.mark.slow
 def test_it_stops_once_the_gap_is_met():
     result = fw.integer.minimize(
         lambda x: 100 + jnp.sum((x - 0.4) ** 2), fw.lmo.Box(0, 1), np.zeros(10), rtol=0.02

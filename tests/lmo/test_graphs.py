@@ -113,6 +113,7 @@ def test_one_pass_agrees_with_rounds_on_a_deep_graph():
         np.testing.assert_array_equal(argmin(form, g[None])[0], instance.data["argmin"](g))
 
 
+@pytest.mark.slow
 def test_atoms_with_a_byte_for_each_edge_still_open():
     edges, directions = random_graph(0)
     oracle, method = lmo.SpanningTree(edges), fw.methods.BlendedPairwise(capacity=12)

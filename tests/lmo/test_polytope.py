@@ -1,5 +1,6 @@
 """Polytope against `linprog` and enumeration, and every way in which it can fail."""
 
+import functools
 import itertools
 
 import jax
@@ -17,6 +18,7 @@ from tests.lmo import big_m
 
 argmin = jax.jit(lambda lmo, g: lmo.argmin(g))
 search = jax.jit(lambda lmo, g: lmo.search(g, None, g, jnp.inf))
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 both_solvers = pytest.mark.parametrize("polytope", [Polytope, _Hosted], ids=["JAX", "HiGHS"])
 GRID = np.array(list(itertools.product(range(-1, 3), repeat=5)))
 
@@ -155,8 +157,8 @@ def test_integer_variables_withhold_the_abilities_of_a_linear_program():
 @pytest.mark.parametrize(
     ("A", "b", "integrality", "status", "cause"),
     [
-        ([[1, 1], [-1, -1]], [1, -2], 0, "INFEASIBLE", "infeasible: no point"),
-        ([[1, -1], [-1, 1]], [1, 1], 0, "ORACLE_FAILED", "unbounded"),
+        slow([[1, 1], [-1, -1]], [1, -2], 0, "INFEASIBLE", "infeasible: no point"),
+        slow([[1, -1], [-1, 1]], [1, 1], 0, "ORACLE_FAILED", "unbounded"),
         ([[2, -2], [-2, 2]], [1, -1], 1, "INFEASIBLE", "no integer point"),
         ([[1, -1], [-1, 1]], [1, 1], 1, "ORACLE_FAILED", "unbounded"),
     ],

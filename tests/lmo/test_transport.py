@@ -92,6 +92,7 @@ def test_projection_of_nan_is_nan_and_without_mass_is_zero():
     np.testing.assert_array_equal(project(Transport(0 * A, 0 * B), COSTS), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.defaults
 @pytest.mark.parametrize("kind", KINDS)
 def test_default_method_bounds_the_true_gap_without_the_simplex(kind, monkeypatch):
