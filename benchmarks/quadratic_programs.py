@@ -118,11 +118,12 @@ def optimum(program: Program) -> float:
     )
 
 
-def solve(program: Program, **options: float) -> fw.Solution:
+def solve(program: Program, timeout: float) -> fw.Solution:
+    """Only HiGHS needs the time limit, with which a polytope in JAX would compile far longer."""
     P, q, *constraints = program
-    return fw.minimize(
-        fw.Quadratic(P.toarray(), q), fw.lmo.Polytope(*constraints), 0 * q, **options
-    )
+    region = fw.lmo.Polytope(*constraints)
+    limit = None if region.project else timeout
+    return fw.minimize(fw.Quadratic(P.toarray(), q), region, 0 * q, timeout=limit)
 
 
 def errors(program: Program, x: np.ndarray) -> tuple[float, float]:

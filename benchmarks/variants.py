@@ -58,7 +58,8 @@ class Run(NamedTuple):
         return self.gap <= 1.001 * TOLERANCE
 
     def __str__(self) -> str:
-        return f"{self.seconds:.2g} s" if self.solved else f"gap {self.gap:.0e}".replace("-0", "-")
+        gap = f"{self.gap:.1g}".replace("e-0", "e-")
+        return f"{self.seconds:.2g} s" if self.solved else f"gap {gap}"
 
 
 Runs = dict[str, Run]
