@@ -269,9 +269,17 @@ def _solve_within(reach: float, programs: Programs, costs: Any, limits: Any) -> 
     farthest = _FARTHEST * sizes.max(initial=1)
     if sizes.any() and reach > farthest:
         return _no_vertex(Status.UNBOUNDED, limits, n)
-    # A start may lie far from the region. A vertex of it may lie much further still.
-    while (found := programs.solve(costs, cut := _cut(limits, n, reach))) is None:
-        if (reach := _WIDENING * reach) > farthest:
+    found, may_retry = None, True
+    while found is None:
+        try:
+            found = programs.solve(costs, cut := _cut(limits, n, reach))
+        except RuntimeError:  # another cut has other vertices, whose rounding may be kinder
+            if not may_retry:
+                raise
+            reach, may_retry = 2 * reach, False
+            continue
+        # A start may lie far from the region. A vertex of it may lie much further still.
+        if found is None and (reach := _WIDENING * reach) > farthest:
             return None
     # An entry that lies far out for no gain would draw x outwards, and the reach with it.
     idle = (cut != limits) & (cut == np.pad(found.vertex, (programs.m, 0))) & (found.prices == 0)
