@@ -228,7 +228,7 @@ def step_length(x: Any, weights: Any, reduced: Array, fall: Sides, slope: Array)
         uncut = -weights * (reduced + tree.scale(length, fall).spread())
         after = jnp.maximum(uncut, -x)
         above = tree.divide((after - before) ** 2 / 2 + (x + before) * (after - uncut), weights)
-        # XLA fuses a plain sum with all of the above, into a kernel several times slower.
+        # XLA fuses a plain sum with all of the above, into a kernel that takes twice as long.
         rise = matmul(above, jnp.ones_like(above[0])).sum()
         return (rise > 0.9 * length * slope) & (length > _SHORTEST)
 
