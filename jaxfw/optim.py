@@ -25,6 +25,12 @@ __all__ = ["FrankWolfeState", "frank_wolfe", "into_region"]
 class FrankWolfeState(NamedTuple):
     """The state of `frank_wolfe`: two numbers, unless there is momentum or half precision.
 
+    A step whose gradient or vertex is not finite is skipped, and leaves `gap` infinite. With
+    bfloat16 or float16 parameters the state also keeps what rounding took from them, or short steps
+    would drift out of the region. Momentum is kept in float32 at least, and orbax widens an older
+    checkpoint as it restores it into `optimizer.init(params)`. `optax.tree_map_params` works on the
+    state, and `update` ignores extra keyword arguments.
+
     >>> import optax
     >>> state = fw.optim.frank_wolfe(fw.lmo.L1Ball(), 0.1).init(jnp.zeros(1000))
     >>> len(jax.tree.leaves(state)), float(optax.tree.get(state, "gap"))

@@ -23,6 +23,15 @@ class Composite:
     That takes a vector x and a region with sparse vertices: a simplex, an ℓ1 or a K-sparse ball;
     or a `Polytope` with few rows. Elsewhere it is an objective like any other.
 
+    x needs 4,096 entries, and 64·k for a region with a k, and no `axis`, explicit mesh axis or
+    `shard_map`. A working set has n / 128 entries, but at least 512 and 8·k. Over a `Polytope`, x
+    needs 1,536 entries and no `inner`, and a set has a third of them. While the answer needs more
+    than 7/8 of a set, the solve takes ordinary steps in all entries.
+
+    If you can, make it outside `jit` and pass it in: that sorts a sparse matrix by column. With
+    traced indices each round searches all the entries, and passes over a set whose columns are over
+    eight times as full as the average.
+
     Args:
         outer: Gives a real scalar for the m entries of X @ x, and the `args` of the solve.
         X: An (m, n) matrix: an array, a DataFrame, a SciPy sparse matrix or a BCOO. All but an

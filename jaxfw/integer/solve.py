@@ -55,6 +55,14 @@ def minimize(
     convexity, which is not checked. The tree lives on the host, so this does not work under `jit`,
     `vmap` or `grad`; the solve of its nodes is compiled once, and new numbers do not retrace.
 
+    Your own oracle needs a method `within(lower, upper)`, whose arguments are traced and shaped
+    like the variable. It returns an oracle for a convex part of the region that respects the bounds
+    and holds all the integer points that do. That oracle reports an empty region by
+    `Status.INFEASIBLE` in the `Answer` of its `search`.
+
+    By default the tolerance is √ε of the dtype times `abs(value)`, or times the distance from the
+    root's bound to `value` if that is less; or what `fw.minimize` resolves, if that is more.
+
     Args:
         fun, args, grad, domain: As in `fw.minimize`.
         lmo: A `Box`, one of the simplices, `Birkhoff`, a `Polytope`, an oracle with a method

@@ -53,6 +53,8 @@ class Minibatch(Estimator):
 
     The options are those of `VarianceReduced`.
 
+    Once a batch would cost more than `check_every`, every step uses the full gradient.
+
     >>> method = fw.stochastic.Minibatch(batches=lambda t: 1 + t**2 / 100)
     >>> int(method.batch_count(jnp.array(20.0)))
     5

@@ -60,6 +60,11 @@ def allow_in_exports(thing: T) -> T:
     those that you have allowed, and refuses any other. A class is recognised by its module and its
     name. A function is never called while a file loads.
 
+    What an earlier release's function returns serves as a `Solution`, as `x0` and in `Solver.run`.
+    Its private parts are frozen records, so a function of that release that *takes* a `State`
+    accepts only the states from that release's functions: export `solver.init` along with
+    `solver.step`.
+
     >>> @fw.allow_in_exports
     ... class Cube:
     ...     def argmin(self, direction):

@@ -58,6 +58,10 @@ class Transport(PlanFaces):
     A vertex comes from POT's network simplex on the host. So `argmin`, a linear objective and the
     other methods need the `transport` extra.
 
+    The sums may differ by the rounding of float32, but not at all if the masses are whole numbers.
+    Each sum of a plan is right to rounding beside its own mass or the mean one, whichever is
+    larger.
+
     >>> fw.lmo.Transport([3, 1], [2, 1, 1]).argmin(jnp.array([[0.0, 1, 2], [2, 1, 0]]))
     Array([[2., 1., 0.],
            [0., 0., 1.]], dtype=float64)

@@ -38,9 +38,28 @@ class Polytope(FewRows, Oracle):
     otherwise, and matrices are dense or SciPy sparse. x is the flattened variable. New numbers of
     the same shapes do not compile again. Where there is no minimum, `argmin` gives NaN.
 
-    With at most 64 rows and no integer variables it runs in JAX, and has a projection. Otherwise
-    it runs on the host and needs the `highs` extra; HiGHS keeps its model and basis between calls.
+    With at most 64 rows, or 192 if most variables are free, and with no integer ones, it runs in
+    JAX and has a projection. Otherwise it runs on the host and needs the `highs` extra.
     Membership, faces and dual prices are there only without integer variables.
+
+    What follows holds where HiGHS runs. The process keeps the HiGHS models of the last 16 matrices,
+    each with its last basis. Polytopes that differ only in right-hand sides or bounds share a
+    model. Among tied vertices, the one returned can therefore depend on earlier calls.
+
+    Each vertex is checked in float64, and each row must hold to 1e-9 of its own terms, or 6e-6 for
+    float32 data. Terms with whole coefficients and integer variables get no allowance for rounding,
+    so big-M rows are safe. A vertex that fails is sought again in other units, which takes several
+    times as long. If all fail, the solve ends as `ORACLE_FAILED`, and `check()` says why.
+
+    Without 64-bit mode the data are rounded to float32, unless there are integer variables and the
+    data are NumPy's float64.
+
+    Integer programs are solved to a zero gap. A call that needs more than a million nodes, or
+    20,000 if an integer variable lacks a finite bound, ends the solve as `ORACLE_FAILED`.
+
+    With few rows, the gap comes from a vertex and from multipliers for the rows. What those leave
+    unproven is added to it, so it is a bound up to the rounding of the gradient, however inexact
+    the steps were.
 
     >>> fw.lmo.Polytope([[2, 3]], [5]).argmin(jnp.array([-1.0, -1.0]))
     Array([2.5, 0. ], dtype=float64)

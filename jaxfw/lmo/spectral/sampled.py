@@ -28,6 +28,12 @@ class SampledNuclearBall(PairHull):
     iterations on the sparse gradient, and `Spectral` keeps X in factors. Value and gap are those
     of the same loss over `NuclearBall(radius)`. An entry may be listed more than once.
 
+    `x0` is never the start, because entries alone do not determine a matrix. The run starts at zero
+    or at the oracle's vertex for the gradient at `x0`, whichever has the lower value. An earlier
+    `Solution` is a true warm start: it keeps its factors, also for another radius.
+
+    The rank of X is at most the larger of 2p / (m + n) and 4 times the `rank` of `Spectral`.
+
     >>> ball = fw.lmo.SampledNuclearBall(rows=[0, 0, 1], columns=[0, 1, 0], shape=(2, 2), radius=3)
     >>> seen = jnp.array([2.0, 2**0.5, 2**0.5])
     >>> solution = fw.minimize(lambda x: jnp.sum((x - seen) ** 2), ball, jnp.zeros(3))

@@ -31,6 +31,15 @@ class BlendedPairwise(ActiveSetMethod):
     With the worst and best active vertices a and s, the local step is taken if
     κ⟨∇f, a − s⟩ ≥ ⟨∇f, x − v⟩ (Tsuji, Tanaka and Pokutta, 2022). It keeps few atoms.
 
+    Pivoting merges vertices into the anchor where rounding hides a dependence. With it, a set that
+    cannot grow has at most 1,023 slots by default.
+
+    Caching, corrections and pivoting keep a matrix of capacity² numbers, and pay for all of it.
+    Caching is off if you set a capacity above 4,096, and with a `domain`.
+
+    Cached steps run in bursts that update x once. A `callback`, `history` or `Solver.step` sees x
+    at every step, and so gets ordinary steps.
+
     Args:
         step_size: A rule from `fw.steps`, a schedule or a number; by default a line search.
         lazy: Avoid oracle calls. Under `vmap`, a call that one member needs is made for all.

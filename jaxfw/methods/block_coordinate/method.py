@@ -45,6 +45,8 @@ class BlockCoordinate(Method):
     The m blocks are the parts of a `Product`, or the simplices along an `axis`. A step is one round
     of visits, and a visit calls that block's oracle alone. The run stops on the sum of the gaps.
 
+    The orders "gap" and "progress" draw half of the visits uniformly.
+
     Args:
         order: "cyclic" visits every block in turn. So does "all", but each oracle sees the gradient
             from the start of the round. "random", "gap" and "progress" draw m blocks: uniformly,
